@@ -1,0 +1,1 @@
+"""Lower bounds on the error, for each frame."""

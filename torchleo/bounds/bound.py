@@ -1,0 +1,75 @@
+"""The result of a bound."""
+
+import dataclasses
+
+import torch
+from jaxtyping import Float64, Int64
+from torch import Tensor
+
+from torchleo.core.batch import Batch
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.parameters import ChannelParameters
+from torchleo.model.state import COSINES, LAGS, RATES
+
+REASONS = (
+    "ok",
+    "a path carries no signal",
+    "the RIS's shape and profiles do not tell directions apart",
+    "too few subcarriers or symbols to tell the paths' delays and Dopplers apart",
+    "degenerate geometry: the channel parameters do not fix the position",
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound(Batch):
+    """Root-mean-square errors in SI units; infinite for what the frame cannot tell."""
+
+    position: Float64[Tensor, " frames"]
+    clock_bias: Float64[Tensor, " frames"]
+    cfo: Float64[Tensor, " frames"]
+    covariance: Float64[Tensor, "frames 3 3"]
+    """Of the position."""
+    channel: ChannelParameters
+    """With all six taken as free, as in the paper."""
+    cause: Int64[Tensor, " frames"]
+    """0, or why something is infinite; `reasons` spells it out."""
+
+    @property
+    def reasons(self) -> list[str]:
+        """For each frame "ok", or why something is infinite."""
+        return [REASONS[cause] for cause in self.cause.tolist()]
+
+
+def channel_gradients(
+    departure: Float64[Tensor, "frames 3"], mid_time: float, state_size: int
+) -> Float64[Tensor, "frames 6 state"]:
+    """Derivatives of the channel parameters by the state."""
+    x, y, z = departure.unbind(-1)
+    pair = torch.eye(2, dtype=x.dtype, device=x.device) / SPEED_OF_LIGHT
+    gradients = x.new_zeros(len(x), 6, state_size)
+    gradients[:, LAGS, LAGS] = gradients[:, RATES, RATES] = pair
+    gradients[:, LAGS, RATES] = pair * mid_time
+    level = 1 - z.square()
+    by_cosines = torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1)
+    gradients[:, COSINES, COSINES] = by_cosines.unflatten(-1, (2, 2))
+    return gradients
+
+
+def bound_from(
+    user: Float64[Tensor, "frames 5 5"], channel: Float64[Tensor, "frames 6 6"], silent: Tensor
+) -> Bound:
+    """A bound from mean-square error matrices: of position, c·clock bias and c·CFO, and of the channel."""
+    user_variance, channel_variance = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (user, channel))
+    unknown = channel_variance.isinf()
+    cause = torch.zeros_like(silent, dtype=torch.int64)
+    conditions = (user_variance.isinf().any(-1), unknown[:, :4].any(-1), unknown[:, 4:].any(-1), silent)
+    for code, condition in zip((4, 3, 2, 1), conditions, strict=True):
+        cause = cause.masked_fill(condition, code)
+    return Bound(
+        position=user_variance[:, :3].sum(-1).sqrt(),
+        clock_bias=user_variance[:, 3].sqrt() / SPEED_OF_LIGHT,
+        cfo=user_variance[:, 4].sqrt() / SPEED_OF_LIGHT,
+        covariance=user[:, :3, :3],
+        channel=ChannelParameters(*channel_variance.sqrt().unbind(-1)),
+        cause=cause,
+    )

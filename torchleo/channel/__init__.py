@@ -1,0 +1,1 @@
+"""The signal model: Scenario → Scene → Paths → Frames, or straight to a Snapshot."""

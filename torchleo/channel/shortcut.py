@@ -1,0 +1,63 @@
+"""Paths → Snapshot without a frame between: what makes training data cheap."""
+
+import math
+
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+
+from torchleo.channel.acquisition import check_estimable, searched_symbols
+from torchleo.channel.centring import centred_snapshot
+from torchleo.channel.frames import Paths
+from torchleo.channel.setup import Setup
+from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus, path_constant, slow_time_response
+from torchleo.core.phases import phasor, power
+from torchleo.core.streams import Stream
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+
+# The coarse search's errors in its own resolution cells, as its interpolation leaves them without noise.
+_LAG_FLOOR, _RATE_FLOOR = 0.02, 0.002
+# Its errors in noise, over the Cramér-Rao bound of the symbols that it reads.
+_LAG_EXCESS, _RATE_EXCESS = 2.0, 1.2
+
+
+def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = True) -> Snapshot:
+    """What `acquire` would make of these paths in unit noise, were its coarse search never to fail.
+
+    The reference is set off the direct path by the errors of that search. The same centring as on the long way
+    then refines it, so the final reference errs as it does there.
+    """
+    check_estimable(setup)
+    numerology, bands = setup.numerology, Bands.covering(setup)
+    share = searched_symbols(numerology) / numerology.symbols
+    energy = share * numerology.subcarriers * power(paths.gain[:, 0]).sum(-1)
+    bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
+    lag_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
+    lag_error = lag_error * (_LAG_FLOOR**2 + (_LAG_EXCESS * bound).square()).sqrt() * numerology.range_cell
+    rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
+    delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time + lag_error / SPEED_OF_LIGHT
+    doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
+    data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
+    if noise:
+        data = data.add_(stream.complex_normal("snapshot noise", *data.shape[1:]))
+    return centred_snapshot(data, delay, doppler, bands, setup)
+
+
+def band_signal(
+    paths: Paths, delay: Float64[Tensor, " frames"], doppler: Float64[Tensor, " frames"], bands: Bands, focus: float
+) -> Complex64[Tensor, "frames symbols bands"]:
+    """The noise-free sub-band sums about a reference of this mid-frame delay and Doppler."""
+    numerology, device = bands.numerology, paths.device
+    offset = paths.doppler - doppler[:, None]
+    rate = SPEED_OF_LIGHT * offset
+    lag = SPEED_OF_LIGHT * (paths.delay - paths.doppler * numerology.mid_time - delay[:, None])
+    # A Doppler left in fast time leaks a little of the path into other subcarriers.
+    kept = (offset * (numerology.carrier_hz / numerology.subcarrier_spacing_hz)).sinc()
+    constant = path_constant(numerology, lag, rate) * kept
+    slow = (paths.gain * slow_time_response(numerology, rate) * constant[..., None]).to(torch.complex64)
+    along = bands.response(lag, torch.full_like(lag, focus), torch.complex64)
+    # The range walk within the frame is a small phase, which two more outer products render to its square.
+    walk = (rate[..., None] * centred_times(numerology, device)).float()
+    turn = (1j * math.tau * bands.wavenumbers(device)).to(torch.complex64)
+    slow = torch.cat([slow, slow * walk, slow * (walk.square() / 2)], 1)
+    return slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1)

@@ -1,0 +1,81 @@
+"""Choosing a device, and splitting work into chunks that fit it."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from torchleo.core.errors import InputError
+
+T = TypeVar("T")
+
+BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
+# A CPU is fastest when a chunk stays in its last-level cache; a GPU, when it has much to do at once.
+_CPU_CACHE_MB = 24
+_CPU_BUDGET_MB = 96
+_GPU_BUDGET_MB = 2048
+
+
+def resolve_device(device: torch.device | str | None) -> torch.device:
+    """The device to compute on. `None` means CUDA if there is one, else the CPU."""
+    if device is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except RuntimeError:
+        raise InputError(f"device {device!r} is unknown; use cpu, cuda or cuda:N") from None
+    if chosen.type == "mps":
+        raise InputError("device mps has no float64, which satellite geometry needs; use cpu")
+    if chosen.type == "cuda":
+        present = torch.cuda.device_count()
+        if (chosen.index or 0) >= present:
+            raise InputError(f"device {chosen} is absent: torch sees {present} CUDA devices; use cpu")
+    elif chosen.type != "cpu":
+        raise InputError(f"device {chosen} is not supported; use cpu, cuda or cuda:N")
+    return chosen
+
+
+def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
+    """Room for complex64 samples. NumPy asks Linux for huge pages, which fill six times faster than torch's."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty(shape, np.complex64))
+    return torch.empty(shape, dtype=torch.complex64, device=device)
+
+
+def chunk_size(bytes_per_frame: int, device: torch.device, cached: bool = False) -> int:
+    """How many frames fit the memory budget, and at least one. `cached` work is few passes over much data."""
+    text = os.environ.get(BUDGET_VARIABLE)
+    if text is None:
+        megabytes = _CPU_BUDGET_MB if device.type == "cpu" else _GPU_BUDGET_MB
+    elif text.isdecimal() and int(text) > 0:
+        megabytes = int(text)
+    else:
+        raise InputError(f"{BUDGET_VARIABLE} must be a whole number of megabytes above 0, not {text!r}")
+    if cached and device.type == "cpu":
+        megabytes = min(megabytes, _CPU_CACHE_MB)
+    return max(1, megabytes * 2**20 // bytes_per_frame)
+
+
+def in_chunks(
+    work: Callable[[slice], T], count: int, bytes_per_frame: int, device: torch.device, cached: bool = False
+) -> Iterator[T]:
+    """Run `work` on consecutive slices of `count` frames, halving them whenever the device runs out."""
+    size = chunk_size(bytes_per_frame, device, cached)
+    if device.type == "cpu":
+        # glibc hands large freed blocks back to the system, and every chunk would fault its pages in anew.
+        # Once it has seen one block this large freed, it keeps smaller ones for reuse. No page is touched.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
+    start = 0
+    while start < count:
+        stop = min(start + size, count)
+        try:
+            result = work(slice(start, stop))
+        except torch.OutOfMemoryError:
+            if stop - start == 1:
+                raise
+            size = (stop - start) // 2
+            continue
+        yield result
+        start = stop

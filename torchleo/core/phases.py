@@ -1,0 +1,30 @@
+"""Phases counted in cycles. A carrier runs through millions of them, more than float32 can hold."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def phasor(cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    """exp(j2π·cycles), with whole cycles taken out before the precision drops to that of `dtype`."""
+    real = torch.float64 if dtype == torch.complex128 else torch.float32
+    angle = torch.frac(cycles).to(real) * math.tau
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def wrap(value: Tensor, period: float) -> Tensor:
+    """The alias of `value` within half a period of zero."""
+    return value - period * torch.round(value / period)
+
+
+def power(value: Tensor) -> Tensor:
+    """|value|² of a complex tensor, at a fraction of the cost of `abs`."""
+    parts = torch.view_as_real(value.resolve_conj())
+    squares = parts * parts
+    return squares[..., 0] + squares[..., 1]
+
+
+def centred_range(count: int, device: torch.device) -> Tensor:
+    """0, 1, ... count - 1, less their mean, in float64."""
+    return torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2

@@ -1,0 +1,116 @@
+"""Counter-based random numbers: each is a function of (seed, split, frame, name) and of nothing else.
+
+A sequential generator would tie frame i to the batch size, or need a loop over frames. Hashing a counter
+does neither, gives the same bits on every device, and lets an effect draw without disturbing the others.
+The hash is SplitMix64 (Steele, Lea and Flood, 2014), keyed through `numpy.random.SeedSequence`.
+"""
+
+import dataclasses
+import functools
+import math
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchleo.core.errors import InputError
+
+# The algorithm's constants, as signed integers: torch has no unsigned 64-bit arithmetic.
+_INCREMENT = 0x9E3779B97F4A7C15 - 2**64
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
+
+
+def splitmix64(state: Tensor, count: int) -> Tensor:
+    """The first `count` outputs of SplitMix64 from each `state`, along a new last axis."""
+    # Two short tables, added, cost less than one long one.
+    width = math.isqrt(count - 1) + 1
+    fine = torch.arange(1, width + 1, device=state.device) * _INCREMENT
+    coarse = state[..., None] + torch.arange(0, count, width, device=state.device) * _INCREMENT
+    return _mix(coarse[..., None] + fine).flatten(-2)[..., :count]
+
+
+def _mix(bits: Tensor) -> Tensor:
+    shifted = torch.empty_like(bits)
+    for shift, multiplier in _ROUNDS:
+        torch.bitwise_right_shift(bits, shift, out=shifted)
+        bits.bitwise_xor_(shifted.bitwise_and_(2 ** (64 - shift) - 1))
+        if multiplier is not None:
+            bits.mul_(multiplier)
+    return bits
+
+
+@functools.lru_cache(maxsize=1024)
+def _root(seed: int, split: str, name: str) -> int:
+    labels = (zlib.crc32(split.encode()), zlib.crc32(name.encode()))
+    return int(np.random.SeedSequence(seed, spawn_key=labels).generate_state(1, np.uint64).view(np.int64)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """The random numbers of frames `start` to `start + count` of a seed. Results lead with the frame axis."""
+
+    seed: int
+    split: str
+    start: int
+    count: int
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise InputError(f"seed must be a whole number of 0 or more, not {self.seed!r}")
+
+    def __getitem__(self, frames: slice) -> "Stream":
+        chosen = range(self.start, self.start + self.count)[frames]
+        return dataclasses.replace(self, start=chosen.start, count=len(chosen))
+
+    def _bits(self, name: str, words: int) -> Tensor:
+        frames = torch.arange(self.start + 1, self.start + self.count + 1, device=self.device)
+        keys = _mix(frames * _INCREMENT + _root(int(self.seed), self.split, name))
+        return splitmix64(keys, words)
+
+    def _words(self, name: str, count: int) -> Tensor:
+        return self._bits(name, -(-count // 4)).view(torch.int16)[:, :count]
+
+    def uniform(self, name: str, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """Uniform strictly between `low` and `high`, in float64."""
+        bits = self._bits(name, math.prod(shape)) >> 12
+        unit = (bits.double() + 0.5) * 2.0**-52 + 0.5
+        return (low + (high - low) * unit).reshape(self.count, *shape)
+
+    def normal(self, name: str, *shape: int) -> Tensor:
+        """Standard normal, in float64."""
+        return torch.special.ndtri(self.uniform(name, *shape))
+
+    def phasors(self, name: str, *shape: int, bits: int = 16) -> Tensor:
+        """Unit complex64 numbers, uniform over 2**bits phases (at most 2**16) that start at zero."""
+        levels = self._words(name, math.prod(shape))
+        if bits < 16:
+            levels = levels >> (16 - bits)
+        angle = levels.float().mul_(math.tau / 2**bits)
+        return torch.complex(angle.cos(), angle.sin()).reshape(self.count, *shape)
+
+    def complex_normal(self, name: str, *shape: int) -> Tensor:
+        """Circular Gaussian complex64 numbers of unit variance.
+
+        In float32 the inverse error function ends at 5.4 standard deviations, one draw in 10⁷.
+        """
+        halves = self._bits(name, math.prod(shape)).view(torch.int32)
+        parts = halves.float().mul_((1 - 2.0**-24) * 2.0**-31).erfinv_()
+        return torch.view_as_complex(parts.reshape(self.count, *shape, 2))
+
+    def choice(self, name: str, table: Tensor, *shape: int) -> Tensor:
+        """Uniform draws from a table of 2**16 entries."""
+        return table.take(self._words(name, math.prod(shape)).view(torch.uint16).long()).reshape(self.count, *shape)
+
+
+def gaussian_table(device: torch.device) -> Tensor:
+    """2**16 complex64 points that stand for the unit circular Gaussian: Rayleigh quantiles on four spirals.
+
+    Mean, variance and circularity are exact, and the fourth moment is within 2e-4. Drawing from it is three times
+    faster than `complex_normal`, and as good wherever many draws are summed, as a DFT sums them.
+    """
+    index = torch.arange(2**14, dtype=torch.float64, device=device)
+    energy = -((index + 0.5) / 2**14).log()
+    spiral = torch.polar((energy / energy.mean()).sqrt(), index * (math.pi / 2 * (math.sqrt(5) - 1) / 2))
+    return torch.cat([spiral, 1j * spiral, -spiral, -1j * spiral]).to(torch.complex64)

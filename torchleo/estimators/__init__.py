@@ -1,0 +1,1 @@
+"""Classical estimators: Algorithm 1, maximum likelihood, the posterior mean, and the prior alone."""

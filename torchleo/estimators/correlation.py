@@ -1,0 +1,71 @@
+"""Tables from which the RIS path's correlation with a snapshot follows for any direction and lag.
+
+Each splits into a *steady* part, the mean over the symbols, where the direct path and all static echoes live,
+and a *varying* part that only the RIS can cause.
+"""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Complex, Complex64, Complex128, Float64
+from torch import Tensor
+
+from torchleo.channel.snapshot import Snapshot, slow_time_response
+from torchleo.core.phases import centred_range, phasor
+from torchleo.geometry.surface import line_steering
+
+
+@dataclasses.dataclass(frozen=True)
+class Correlation:
+    """For a path g = Ω·a along the symbols by b along the bands."""
+
+    varying: Complex64[Tensor, "frames bands elements"]
+    """bᵀ·varying·a is the inner product of the data's varying part with the path."""
+    steady_data: Complex128[Tensor, "frames bands"]
+    """The data summed over the symbols, over √L."""
+    steady_profile: Complex64[Tensor, "frames elements"]
+    """steady_profile·a is g summed over the symbols, over √L."""
+
+
+def correlate(
+    snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"], rates: Float64[Tensor, "frames 2"]
+) -> Correlation:
+    """The tables for a direct path and a RIS path of these rates."""
+    numerology = snapshot.setup.numerology
+    root = math.sqrt(numerology.symbols)
+    relative = torch.stack([-rates[:, 0], rates[:, 1] - rates[:, 0]], 1)
+    undo_direct, ris_turn = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
+    data = snapshot.data * undo_direct
+    steady = data.sum(1, dtype=torch.complex128) / root
+    varying = (data - (steady / root).to(data.dtype)[:, None]).conj() * ris_turn
+    tables = torch.cat([varying, ris_turn / root], -1).mT @ profile
+    return Correlation(tables[:, :-1], steady, tables[:, -1])
+
+
+def autocorrelation(
+    profile: Complex64[Tensor, "frames symbols elements"], shape: tuple[int, int]
+) -> Complex64[Tensor, "frames x_lags z_lags"]:
+    """The profiles' autocorrelation over the surface, summed over the symbols: all that ‖g‖² depends on.
+
+    A DFT along z first makes it cost N^1.5 a symbol, where the profiles' Gram matrix would cost N².
+    """
+    columns, rows = shape
+    device, bins = profile.device, 2 * rows - 1
+    frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
+    spectra = phasor(frequencies * centred_range(rows, device), profile.dtype) @ profile.reshape(len(profile), -1, rows).mT
+    spectra = spectra.unflatten(-1, (-1, columns))
+    products = (spectra.mH @ spectra).flatten(-2)
+    index = torch.arange(columns, device=device)
+    separation = (index - index[:, None]).flatten()
+    on_diagonal = separation == torch.arange(1 - columns, columns, device=device)[:, None]
+    along_x = products @ on_diagonal.mT.to(profile.dtype)
+    return along_x.mT @ (phasor(-frequencies * centred_range(bins, device), profile.dtype) / bins)
+
+
+def array_energy(
+    table: Complex[Tensor, "frames x_lags z_lags"], cosines: Float64[Tensor, "frames points 2"]
+) -> Float64[Tensor, "frames points"]:
+    """‖g‖² from `autocorrelation`, for the summed cosines of incidence and departure."""
+    along_x, along_z = (line_steering(table.shape[1 + i], cosines[..., i], torch.complex128) for i in (0, 1))
+    return ((along_x @ table.to(torch.complex128)) * along_z).real.sum(-1)

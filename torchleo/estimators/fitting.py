@@ -1,0 +1,146 @@
+"""Damped Gauss-Newton on the state of both paths, with their gains eliminated."""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Complex128, Float64, Int64
+from torch import Tensor
+
+from torchleo.channel.propagation import cast_rays
+from torchleo.channel.setup import Setup
+from torchleo.channel.snapshot import Snapshot
+from torchleo.core.batch import Batch
+from torchleo.core.phases import power
+from torchleo.estimators.search import within_half_space
+from torchleo.model.columns import columns, gram, inner_products, per_column_band, per_column_slow, per_state
+from torchleo.model.information import gain_inverse, state_information
+from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, rate_gap
+
+# The weight of the steady part once echoes have spoilt it: enough to place the direct path, and no more.
+ECHO_WEIGHT = 1e-6
+_LONGEST_STEP_IN_CELLS = 0.4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit(Batch):
+    """How well each of some states explains a snapshot. Energies are in the snapshot's units."""
+
+    state: Float64[Tensor, "frames points state"]
+    weight: Float64[Tensor, "frames points"]
+    """Of the steady part in the cost: 1, or `ECHO_WEIGHT`."""
+    cost: Float64[Tensor, "frames points"]
+    """Weighted energy of the residual."""
+    gains: Complex128[Tensor, "frames points 2"]
+    energies: Float64[Tensor, "frames points 2"]
+    """By how much the cost would grow without each path."""
+    descent: Float64[Tensor, "frames points state"]
+    """Minus half the cost's gradient."""
+    information: Float64[Tensor, "frames points state state"]
+    ceiling: Float64[Tensor, "frames points state"]
+    """With `information`, what `state_information` returns."""
+    steady_residual: Complex128[Tensor, "frames points bands"]
+    slow: Complex128[Tensor, "frames points 2 symbols"]
+    band: Complex128[Tensor, "frames points 2 bands"]
+    """With `slow`, the factors of the two paths."""
+
+    def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
+        """Some of each frame's states."""
+        return self._map(lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1))
+
+
+class Fitter:
+    """Fits states to the snapshots of a batch."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.data = snapshot.data.to(torch.complex128)
+        self.energy = torch.view_as_real(self.data).square().sum((1, 2, 3))[:, None]
+        self.free = free_directions(snapshot.setup)
+        self.cells = _resolution_cells(snapshot.setup)
+
+    def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
+        """The best gains at these states, and the cost with its derivatives."""
+        snapshot, size = self.snapshot, state.shape[-1]
+        symbols = snapshot.setup.numerology.symbols
+        factors = columns(snapshot.setup, snapshot.bands, snapshot.focus, state)
+        slow_gram = inner_products(factors.slow)
+        on_data = (self.data.mH @ factors.slow.flatten(1, 2).mT).mH.unflatten(1, (-1, size)).resolve_conj()
+        # Row 0 is the direct path's turning, along which everything steady lies.
+        steady_slow, steady_data = slow_gram[..., :1, :], on_data[..., :1, :]
+        removed = (1 - weight) / symbols
+        share = steady_slow.mH * removed[..., None, None]
+        products = gram(slow_gram - share * steady_slow, factors.band)
+        weighted = per_column_slow(on_data - share * steady_data, -2)
+        correlation = (weighted * per_column_band(factors.band.conj(), -2, size)).sum(-1)
+        inverse = gain_inverse(products)
+        gains = (inverse * correlation[..., None, :2]).sum(-1)
+        explained = (gains.conj() * correlation[..., :2]).real.sum(-1)
+        left = correlation[..., 2:] - (products[..., 2:, :2] * gains[..., None, :]).sum(-1)
+        information, ceiling = state_information(products, inverse, gains)
+        band = factors.band[..., :2, :]
+        steady_signal = ((gains * steady_slow[..., 0, :2])[..., None] * band).sum(-2)
+        return Fit(
+            state=state,
+            weight=weight,
+            cost=self.energy - removed * power(steady_data).sum((-2, -1)) - explained,
+            gains=gains,
+            energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
+            descent=(per_state(gains, size).conj() * left).real,
+            information=information,
+            ceiling=ceiling,
+            steady_residual=(steady_data[..., 0, :] - steady_signal) / math.sqrt(symbols),
+            slow=factors.slow[..., :2, :],
+            band=band,
+        )
+
+    def polish(
+        self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"], steps: int
+    ) -> Fit:
+        """Levenberg-Marquardt from these states. The count of steps is fixed, so the host never waits to look."""
+        fit = self.at(self._with_geometric_rate(state), weight)
+        damping = torch.full_like(weight, 1e-4)
+        for _ in range(steps):
+            step = self.newton_step(fit, damping)
+            step = step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
+            moved = fit.state + step
+            moved[..., COSINES] = within_half_space(moved[..., COSINES])
+            trial = self.at(moved, weight)
+            better = trial.cost <= fit.cost + 1e-13 * self.energy
+            fit = trial.where(better, fit)
+            damping = torch.where(better, damping / 10, (damping * 10).clamp_min(0.3))
+        return fit
+
+    def newton_step(self, fit: Fit, damping: Tensor | float) -> Float64[Tensor, "frames points state"]:
+        """The change of state that a Gauss-Newton step would make."""
+        information = self.free.mT @ fit.information @ self.free
+        diagonal = information.diagonal(dim1=-2, dim2=-1)
+        ridge = 1e-11 * (fit.ceiling @ self.free) + 1e-200
+        diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
+        step = torch.linalg.solve_ex(information, (fit.descent @ self.free)[..., None])[0][..., 0]
+        return step.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
+
+    def _with_geometric_rate(self, state: Tensor) -> Tensor:
+        """For a user who stands still, the position sets the RIS path's rate against the direct path's."""
+        setup = self.snapshot.setup
+        if setup.moving:
+            return state
+        state = state.clone()
+        state[..., RIS_RATE] = state[..., DIRECT_RATE] + rate_gap(cast_rays(setup, position_of(setup, state)))
+        return state
+
+
+def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
+    """How the state may change: freely if the user may move, else with both rates together."""
+    identity = torch.eye(8, dtype=torch.float64, device=setup.device)
+    if setup.moving:
+        return identity
+    return torch.cat([identity[:6, :2], identity[:6, 2:3] + identity[:6, 3:4], identity[:6, 4:6]], 1)
+
+
+def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
+    numerology = setup.numerology
+    beams = [2 / side for side in setup.ris_shape]
+    turns = [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
+    cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
+    return torch.tensor(cells, dtype=torch.float64, device=setup.device)

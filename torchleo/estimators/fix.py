@@ -1,0 +1,110 @@
+"""What every estimator returns."""
+
+import dataclasses
+import enum
+from collections.abc import Iterable
+
+import torch
+from jaxtyping import Bool, Complex128, Float64, Int64
+from torch import Tensor
+
+from torchleo.core.batch import Batch
+from torchleo.model.parameters import ChannelParameters
+
+
+class Status(enum.IntEnum):
+    """Whether a fix can be trusted, and if not, why. docs/estimators.md gives each test."""
+
+    OK = 0
+    NON_FINITE = 1
+    NO_SIGNAL = 2
+    NO_DIRECT_PATH = 3
+    NO_RIS_PATH = 4
+    MODEL_MISFIT = 5
+    DEGENERATE = 6
+    NOT_CONVERGED = 7
+    AMBIGUOUS = 8
+    OUTSIDE_TRAINING = 9
+
+    @property
+    def reason(self) -> str:
+        """The words that files and the command line use."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.OK: "ok",
+    Status.NON_FINITE: "non-finite samples",
+    Status.NO_SIGNAL: "no signal",
+    Status.NO_DIRECT_PATH: "direct path not detected",
+    Status.NO_RIS_PATH: "RIS path not detected",
+    Status.MODEL_MISFIT: "model does not fit",
+    Status.DEGENERATE: "degenerate geometry",
+    Status.NOT_CONVERGED: "not converged",
+    Status.AMBIGUOUS: "several positions fit",
+    Status.OUTSIDE_TRAINING: "outside the training range",
+}
+
+
+def flagged(status: Int64[Tensor, " frames"], tests: Iterable[tuple[Tensor, Status]]) -> Int64[Tensor, " frames"]:
+    """`status`, with each frame that is still ok given the status of the first test that holds."""
+    for holds, code in tests:
+        status = status.masked_fill(holds & (status == Status.OK), int(code))
+    return status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fix(Batch):
+    """An estimate for each frame, in SI units.
+
+    A flagged frame keeps the estimator's best guess, so that comparisons need drop none. Where that guess says
+    nothing about the user, the covariance is infinite. NaN stands for what was not estimated.
+    """
+
+    position: Float64[Tensor, "frames 3"]
+    clock_bias: Float64[Tensor, " frames"]
+    """Within ±1/(2Δf)."""
+    cfo: Float64[Tensor, " frames"]
+    """Relative: 1e-6 is 1 ppm."""
+    covariance: Float64[Tensor, "frames 3 3"]
+    """Of the position."""
+    clock_bias_std: Float64[Tensor, " frames"]
+    cfo_std: Float64[Tensor, " frames"]
+    status: Int64[Tensor, " frames"]
+    """Values of `Status`."""
+    channel: ChannelParameters
+    gains: Complex128[Tensor, "frames 2"]
+    """α of the direct path and of one element's path, in the units of the samples."""
+
+    @property
+    def ok(self) -> Bool[Tensor, " frames"]:
+        """Which frames are not flagged."""
+        return self.status == Status.OK
+
+    @property
+    def reasons(self) -> list[str]:
+        """Each frame's status in words."""
+        return [Status(code).reason for code in self.status.tolist()]
+
+    @classmethod
+    def from_position(
+        cls,
+        position: Tensor,
+        covariance: Tensor | None = None,
+        clock_bias: Tensor | None = None,
+        cfo: Tensor | None = None,
+    ) -> "Fix":
+        """The fix of an estimator that gives only some of these. It is ok wherever the position is finite."""
+        position = position.double()
+        unknown = position.new_full((len(position),), torch.nan)
+        return cls(
+            position=position,
+            clock_bias=unknown if clock_bias is None else clock_bias.double(),
+            cfo=unknown if cfo is None else cfo.double(),
+            covariance=unknown[:, None, None].repeat(1, 3, 3) if covariance is None else covariance.double(),
+            clock_bias_std=unknown,
+            cfo_std=unknown,
+            status=(~position.isfinite().all(-1)).long() * int(Status.NOT_CONVERGED),
+            channel=ChannelParameters(*[unknown] * 6),
+            gains=unknown[:, None].repeat(1, 2).to(torch.complex128),
+        )

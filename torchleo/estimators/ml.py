@@ -1,0 +1,87 @@
+"""Joint maximum likelihood of both paths, on the snapshot."""
+
+import dataclasses
+
+import torch
+from jaxtyping import Bool, Complex64
+from torch import Tensor
+from torch.nn import functional
+
+from torchleo.channel.snapshot import Snapshot
+from torchleo.core.phases import power
+from torchleo.estimators.correlation import autocorrelation
+from torchleo.estimators.diagnosis import NOISE_FLOOR, Diagnosis, diagnose, noise_ceiling
+from torchleo.estimators.fitting import ECHO_WEIGHT, Fit, Fitter
+from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.reporting import blanked, report, scaled_information
+from torchleo.estimators.search import find_candidates
+
+# A rival at least 5 standard deviations away that is no more than 100 times less likely.
+_RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How much work goes into a fit."""
+
+    candidates: int = 3
+    first_steps: int = 3
+    """For every candidate."""
+    last_steps: int = 4
+    """For the best of them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The maximum-likelihood fix, and the work behind it that other estimators build on."""
+
+    fix: Fix
+    best: Fit
+    candidates: Fit
+    diagnosis: Diagnosis
+    energy_table: Complex64[Tensor, "frames x_lags z_lags"]
+
+
+def maximum_likelihood(snapshot: Snapshot) -> Fix:
+    """The `ml` estimator. It uses neither the prior, nor the noise level, nor the scale of the samples."""
+    return blanked(solve(snapshot, Effort()).fix)
+
+
+def solve(snapshot: Snapshot, effort: Effort) -> Solution:
+    """Search, polish, and choose between two models: two paths alone, or two paths among static echoes."""
+    setup = snapshot.setup
+    energy_table = autocorrelation(setup.ris_profile, setup.ris_shape)
+    starts = find_candidates(snapshot, energy_table, effort.candidates)
+    # The peak of the varying part starts under both models.
+    starts = torch.cat([starts, starts[:, -1:]], 1)
+    weight = torch.ones_like(starts[..., 0])
+    weight[:, -1] = ECHO_WEIGHT
+    fitter = Fitter(snapshot)
+    candidates = fitter.polish(starts, weight, effort.first_steps)
+    alone = candidates.cost[:, :-1].argmin(1, keepdim=True)
+    finalists = candidates.pick(torch.cat([alone, torch.full_like(alone, starts.shape[1] - 1)], 1))
+    finalists = fitter.polish(finalists.state, finalists.weight, effort.last_steps)
+    best = finalists.pick(_has_echoes(finalists)[:, None].long())
+    diagnosis = diagnose(snapshot, best)
+    fix = report(snapshot, best, diagnosis, fitter.newton_step(best, 0.0))
+    status = flagged(fix.status, [(_has_rival(best, candidates, diagnosis), Status.AMBIGUOUS)])
+    return Solution(fix.replace(status=status), best, candidates, diagnosis, energy_table)
+
+
+def _has_echoes(finalists: Fit) -> Bool[Tensor, " frames"]:
+    """Whether two paths alone leave a steady residual, or explain the varying part much worse."""
+    symbols, bands = finalists.slow.shape[-1], finalists.band.shape[-1]
+    varying_cost = finalists.cost - finalists.weight * power(finalists.steady_residual).sum(-1)
+    noise = (varying_cost.amin(1) / ((symbols - 1) * bands)).clamp_min(NOISE_FLOOR * symbols * bands)
+    steady, ris = finalists.steady_residual[:, 0], functional.normalize(finalists.band[:, 0, 1], dim=-1)
+    # A flaw of the surface leaves a residual at the RIS path's own lag, which is no echo.
+    elsewhere = power(steady).sum(-1) - power((ris.conj() * steady).sum(-1))
+    lost = varying_cost[:, 0] - varying_cost[:, 1]
+    return (elsewhere > noise_ceiling(bands) * noise) | (lost > (0.3 * finalists.energies[:, 1, 1]).clamp_min(25 * noise))
+
+
+def _has_rival(best: Fit, candidates: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
+    apart = candidates.state - best.state
+    distance = ((apart @ scaled_information(best, diagnosis)[0][:, 0]) * apart).sum(-1)
+    close = candidates.cost - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
+    return (close & (distance > _RIVAL_SIGMAS**2) & (candidates.weight == best.weight)).any(1)

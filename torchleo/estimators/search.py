@@ -1,0 +1,135 @@
+"""The coherent search for the RIS path over lag, the whole front half-space and, if need be, Doppler."""
+
+import math
+
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+from torch.nn import functional
+
+from torchleo.channel.centring import parabola_peak
+from torchleo.channel.snapshot import Snapshot
+from torchleo.core.phases import centred_range, power, wrap
+from torchleo.estimators.correlation import Correlation, correlate
+from torchleo.geometry.surface import cosines_of, line_steering
+from torchleo.model.state import COSINES, DIRECT_LAG, RIS_LAG, RIS_RATE, state_size
+
+_GRID_STEP = 0.4
+_RATE_STEP = 0.5
+MAX_SINE = 0.9999
+
+
+def find_candidates(
+    snapshot: Snapshot, energy_table: Complex64[Tensor, "frames x_lags z_lags"], count: int
+) -> Float64[Tensor, "frames candidates state"]:
+    """States at the `count` highest peaks of the likelihood, then one at the highest of its varying part alone.
+
+    The direct path is projected out of the first, and all that is steady out of the second. Each score is divided
+    by the energy that the projection leaves the RIS path.
+    """
+    setup = snapshot.setup
+    grid = _Grid(snapshot, energy_table)
+    step = _RATE_STEP * setup.numerology.rate_cell
+    reach = math.ceil(2 * setup.search.max_speed / step)
+    found = [grid.peaks(index * step, count) for index in range(-reach, reach + 1)]
+    states, scores = (torch.stack(part, 1) for part in zip(*found, strict=True))
+    whole = scores[..., :count].flatten(1).topk(count).indices
+    varying = scores[..., count].argmax(1, keepdim=True)
+    chosen = [
+        states[:, :, :count].flatten(1, 2).take_along_dim(whole[..., None], 1),
+        states[:, :, count].take_along_dim(varying[..., None], 1),
+    ]
+    return torch.cat(chosen, 1)
+
+
+def within_half_space(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*batch 2"]:
+    """The nearest cosines that a direction in front of the RIS has. Half-wavelength spacing repeats every 2."""
+    cosines = wrap(cosines, 2.0)
+    return cosines * (MAX_SINE / torch.linalg.vector_norm(cosines, dim=-1, keepdim=True)).clamp_max(1)
+
+
+class _Grid:
+    """What stays the same from one Doppler to the next. Directions are a grid of summed cosines, period 2."""
+
+    def __init__(self, snapshot: Snapshot, energy_table: Tensor) -> None:
+        setup, device = snapshot.setup, snapshot.device
+        self.snapshot = snapshot
+        sizes = [max(8, math.ceil(side / _GRID_STEP)) for side in setup.ris_shape]
+        axes = [centred_range(size, device) * (2 / size) for size in sizes]
+        self.steer_x, self.steer_z = (
+            line_steering(side, axis, torch.complex64) for side, axis in zip(setup.ris_shape, axes, strict=True)
+        )
+        lag_x, lag_z = (line_steering(energy_table.shape[1 + i], axes[i], torch.complex64) for i in (0, 1))
+        self.energy = (lag_x @ energy_table @ lag_z.mT).real.flatten(1).clamp_min(0)
+        self.sizes = sizes
+        summed = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
+        self.cosines = wrap(summed - cosines_of(setup.incidence)[:, None], 2.0)
+        self.visible = self.cosines.square().sum(-1) <= (1 + 1 / min(sizes)) ** 2
+
+        self.lag_step = _GRID_STEP * setup.numerology.range_cell
+        steps = math.ceil(setup.search.max_extra_path / self.lag_step)
+        # A large surface can outshine the direct path and become the reference, so lags start below zero.
+        self.lags = (torch.arange(-1, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.lag_step
+        self.responses = functional.normalize(snapshot.band_response(self.lags[None]), dim=-1)
+        self.direct_lags = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.lag_step
+        self.direct_responses = functional.normalize(snapshot.band_response(self.direct_lags[None]), dim=-1)
+        direct = self.direct_responses[:, steps + 1]
+        # The direct path's lag is not known exactly either, so its derivative is projected out with it.
+        slope = direct * snapshot.bands.wavenumbers(device)
+        slope = functional.normalize(slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30)
+        spanned = torch.stack([direct, slope], 1)
+        self.projected = self.responses - (self.responses @ spanned.mH) @ spanned
+        self.kept = power(self.projected).sum(-1).float()
+
+    def over_directions(self, table: Tensor) -> Tensor:
+        """[frames, rows, elements] → [frames, rows, directions]."""
+        along_z = table.unflatten(-1, self.snapshot.setup.ris_shape) @ self.steer_z.mT
+        return (along_z.mT.contiguous() @ self.steer_x.mT).mT.flatten(-2)
+
+    def peaks(self, rate: float, count: int) -> tuple[Tensor, Tensor]:
+        """States and scores of `count` + 1 peaks, for a RIS path of this rate."""
+        snapshot = self.snapshot
+        rates = snapshot.focus.new_zeros(len(snapshot), 2)
+        rates[:, 1] = rate
+        tables = correlate(snapshot, snapshot.setup.ris_profile, rates)
+        rows = torch.cat([self.responses.to(torch.complex64) @ tables.varying, tables.steady_profile[:, None]], 1)
+        varying, steady_gain = self.over_directions(rows).split([len(self.lags), 1], 1)
+        steady_energy = power(steady_gain)
+        # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
+        varying_energy = (self.energy[:, None] - steady_energy).clamp_min(1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30)
+        steady = (self.projected @ tables.steady_data.conj()[..., None]).to(torch.complex64)
+        whole = self._best(
+            torch.addcmul(varying, steady, steady_gain),
+            torch.addcmul(varying_energy, self.kept[..., None], steady_energy),
+            count,
+        )
+        score, direction, lag, gain = (
+            torch.cat(pair, 1) for pair in zip(whole, self._best(varying, varying_energy, 1), strict=True)
+        )
+        state = snapshot.focus.new_zeros(*score.shape, state_size(snapshot.setup))
+        state[..., DIRECT_LAG] = self._direct_lag(tables, gain * steady_gain[:, 0].gather(1, direction), lag)
+        state[..., RIS_LAG] = self.lags[lag]
+        state[..., RIS_RATE] = rate
+        state[..., COSINES] = within_half_space(self.cosines.take_along_dim(direction[..., None], 1))
+        return state, score
+
+    def _best(self, correlation: Tensor, energy: Tensor, count: int) -> tuple[Tensor, ...]:
+        """Score, direction index, lag index and gain of the highest peaks in distinct directions."""
+        scores = power(correlation).div_(energy)
+        best = scores.amax(1) * self.visible
+        if count > 1:
+            padded = functional.pad(best.unflatten(-1, self.sizes)[:, None], (1, 1, 1, 1), mode="circular")[:, 0]
+            across = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
+            around = torch.maximum(torch.maximum(across[..., :-2], across[..., 1:-1]), across[..., 2:])
+            best = best * (best >= around.flatten(1))
+        score, direction = best.topk(count)
+        lag = scores.take_along_dim(direction[:, None], 2).argmax(1)
+        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(direction[:, None], 2)
+        return score, direction, lag, at_peaks.gather(1, lag[:, None])[:, 0].conj()
+
+    def _direct_lag(self, tables: Correlation, steady_gain: Tensor, lag: Tensor) -> Tensor:
+        """Where the steady part peaks once each candidate is taken out of it."""
+        rest = tables.steady_data[:, None] - steady_gain[..., None] * self.responses.take_along_dim(lag[..., None], 1)
+        heights = power(rest @ self.direct_responses.mH).sqrt()
+        peak = heights.argmax(-1)
+        return self.direct_lags[peak] + parabola_peak(heights, peak) * self.lag_step

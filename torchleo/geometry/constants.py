@@ -1,0 +1,5 @@
+"""Physical constants, in SI units."""
+
+SPEED_OF_LIGHT = 299_792_458.0
+EARTH_RADIUS = 6_371_000.0
+EARTH_GM = 3.986004418e14

@@ -1,0 +1,66 @@
+"""Fisher information with the gains eliminated, and an inverse that admits what cannot be known."""
+
+import dataclasses
+
+import torch
+from jaxtyping import Complex128, Float64
+from torch import Tensor
+
+from torchleo.model.columns import per_state
+
+# Information below this share of what it was before the gains were eliminated is rounding error.
+_SINGULAR = 1e-11
+# A quantity is unknown once this share of it, squared, lies where there is no information.
+_UNKNOWN = 1e-10
+
+
+def gain_inverse(gram: Complex128[Tensor, "*batch columns columns"]) -> Complex128[Tensor, "*batch 2 2"]:
+    """Inverse of the two paths' Gram matrix; finite even if they coincide or one is absent."""
+    direct, ris = (gram[..., i, i].real * (1 + 1e-14) + 1e-100 for i in (0, 1))
+    cross = gram[..., 0, 1]
+    determinant = (direct * ris - cross.real.square() - cross.imag.square()).clamp_min(1e-14 * direct * ris)
+    entries = torch.stack([ris.to(cross.dtype), -cross, -cross.conj(), direct.to(cross.dtype)], -1)
+    return (entries / determinant[..., None]).unflatten(-1, (2, 2))
+
+
+def state_information(
+    gram: Complex128[Tensor, "*batch columns columns"],
+    inverse: Complex128[Tensor, "*batch 2 2"],
+    gains: Complex128[Tensor, "*batch 2"],
+) -> tuple[Float64[Tensor, "*batch state state"], Float64[Tensor, "*batch state"]]:
+    """σ²/2 times the information on the state with both complex gains unknown; and its diagonal were they known."""
+    weights = per_state(gains, gram.shape[-1] - 2)
+    products = weights.conj()[..., :, None] * weights[..., None, :]
+    left = gram[..., 2:, 2:] - gram[..., 2:, :2] @ inverse @ gram[..., :2, 2:]
+    return (products * left).real, (products * gram[..., 2:, 2:]).real.diagonal(dim1=-2, dim2=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    """The inverse of an information matrix that may be singular."""
+
+    known: Float64[Tensor, "*batch unknowns unknowns"]
+    """A square root of the covariance, over the directions that have information."""
+    blind: Float64[Tensor, "*batch unknowns unknowns"]
+    """The directions that have none."""
+    scale: Float64[Tensor, "*batch unknowns"]
+
+    @classmethod
+    def of(cls, information: Tensor, ceiling: Tensor, jacobian: Tensor | None = None) -> "Uncertainty":
+        """Invert the results of `state_information`, for the unknowns of `jacobian` or else for the state."""
+        if jacobian is not None:
+            information = jacobian.mT @ information @ jacobian
+            ceiling = (jacobian.square() * ceiling[..., None]).sum(-2)
+        scale = torch.where(ceiling > 0, ceiling.rsqrt(), 1.0)
+        balanced = (information * scale[..., :, None] * scale[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
+        values, vectors = torch.linalg.eigh(balanced)
+        informed = (values > _SINGULAR)[..., None, :]
+        spread = values.clamp_min(_SINGULAR).rsqrt()[..., None, :]
+        return cls(vectors * spread * informed, vectors * ~informed, scale)
+
+    def covariance(self, gradients: Float64[Tensor, "... quantities unknowns"]) -> Float64[Tensor, "... quantities quantities"]:
+        """Covariance of quantities with these gradients; infinite in the rows and columns of the unknowable."""
+        gradients = gradients * self.scale[..., None, :]
+        root = gradients @ self.known
+        finite = (gradients @ self.blind).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)
+        return torch.where(finite[..., :, None] & finite[..., None, :], root @ root.mT, torch.inf)

@@ -1,0 +1,39 @@
+"""The channel parameters, in the units that users read."""
+
+import dataclasses
+from typing import Self
+
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.channel.frames import Truth
+from torchleo.channel.propagation import cast_rays
+from torchleo.channel.setup import Setup
+from torchleo.channel.tracing import delays_and_dopplers
+from torchleo.core.batch import Batch
+from torchleo.geometry.directions import angles
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChannelParameters(Batch):
+    """Values of the six channel parameters, or bounds on them."""
+
+    direct_delay: Float64[Tensor, " frames"]
+    """τ_su in seconds at the first sample, clock bias included; observable modulo 1/Δf."""
+    ris_delay: Float64[Tensor, " frames"]
+    """τ_sru."""
+    direct_doppler: Float64[Tensor, " frames"]
+    """ν_su, the relative frequency shift, CFO included."""
+    ris_doppler: Float64[Tensor, " frames"]
+    """ν_sru."""
+    azimuth: Float64[Tensor, " frames"]
+    """Of the user from the RIS, in its frame, in radians; boresight is π/2."""
+    elevation: Float64[Tensor, " frames"]
+
+    @classmethod
+    def of_truth(cls, setup: Setup, truth: Truth) -> Self:
+        """The parameters of the paths to a known user."""
+        paths = truth.paths
+        delay, doppler = delays_and_dopplers(setup, truth) if paths is None else (paths.delay, paths.doppler)
+        departure = cast_rays(setup, truth.position[:, None]).departure[:, 0]
+        return cls(delay[:, 0], delay[:, 1], doppler[:, 0], doppler[:, 1], *angles(departure))

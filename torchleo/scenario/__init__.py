@@ -1,0 +1,1 @@
+"""Scenarios: validated, frozen settings, from a preset or a TOML file."""

@@ -1,0 +1,159 @@
+"""The tables of a scenario. Defaults are the `street` preset, whose radio is the paper's Table I."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB
+from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vector, Whole, check_span
+
+
+class Radio(Section):
+    """The OFDM frame."""
+
+    carrier_hz: Real = Field(2e9, ge=1e6, le=1e13)
+    """Frequency of subcarrier 0."""
+    subcarrier_spacing_hz: Real = Field(15e3, ge=1, le=1e9)
+    """The paper's Δf."""
+    subcarriers: Whole = 2000
+    """The paper's K."""
+    symbols: Whole = 256
+    """The paper's L."""
+    cp_fraction: Real = Field(0.07, ge=0, le=1)
+    """Cyclic prefix over the useful symbol."""
+    pilots: Annotated[Literal["qpsk", "ones"], AnyCase] = "qpsk"
+    """"qpsk" (seeded, the same in every frame) or "ones"."""
+    pilot_seed: Whole = Field(0, ge=0)
+    """Seed of the QPSK pilots."""
+
+
+class Link(Section):
+    """The link budget (3GPP TR 38.821, LEO-600 set 1)."""
+
+    tx_power_dbm: Real = Field(54.0, ge=-200, le=200)
+    """Transmit power, used where no SNR is given."""
+    antenna_gain_dbi: Real = Field(30.0, ge=-100, le=100)
+    """Gain of the satellite's antenna."""
+    losses_db: Real = Field(5.3, ge=0, le=200)
+    """Gas, shadow and scintillation loss: 0.1 + 3.0 + 2.2 dB."""
+    noise_density_dbm_hz: Real = Field(-174.0, ge=-250, le=0)
+    """The paper's N0."""
+    noise_figure_db: Real = Field(7.0, ge=0, le=100)
+    """The paper's Nf."""
+
+
+class Satellite(Section):
+    """A circular orbit. Each angle is one number, or a range to draw from uniformly."""
+
+    altitude: Real = Field(600e3, ge=1e4, le=1e8)
+    """Metres above the ground."""
+    elevation_deg: Span = (30.0, 80.0)
+    """Above the horizon."""
+    azimuth_deg: Span = (30.0, 150.0)
+    """From +x (east) towards +y (north). An unrotated RIS faces 90."""
+    heading_deg: Span = (0.0, 360.0)
+    """0 rises towards the zenith, 180 sets."""
+    true_range: bool = False
+    """Whether the paths follow the bending orbit within a frame, rather than a constant Doppler."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("elevation_deg", "azimuth_deg", "heading_deg"):
+            check_span(name, getattr(self, name))
+        low, high = self.elevation_deg
+        if low <= 0:
+            raise ValueError(f"elevation_deg = {low:g} puts the satellite at or under the horizon")
+        if high > 90:
+            raise ValueError(f"elevation_deg = {high:g} is past the zenith at 90")
+        return self
+
+
+class Ris(Section):
+    """The surface, and the profiles that it is told to take."""
+
+    shape: tuple[Whole, Whole] = (10, 10)
+    """Elements along local x and z, half a wavelength apart."""
+    position: Vector = (0.0, 0.0, 10.0)
+    """Of its centre, in metres."""
+    yaw_deg: Real = 0.0
+    """Turn about the vertical, anticlockwise from above. At 0 it faces +y."""
+    tilt_deg: Real = 0.0
+    """Downward tilt."""
+    roll_deg: Real = 0.0
+    """Turn about its own facing."""
+    profile: Annotated[Literal["random", "beam", "paper-beam", "fixed"], AnyCase] = "random"
+    """"random": new phases each symbol. "beam": beams scattered round a rough fix, which the receiver is given.
+    "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile."""
+    beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field((1.0, 1.0, 1.0), min_length=3, max_length=3)
+    """Standard deviation in x, y and z, in metres, of the rough fix and of the beams round it."""
+    phase_bits: Annotated[Whole, Field(ge=1, le=16)] | None = None
+    """Resolution of the phases, known to the receiver; "none" is continuous."""
+
+
+class User(Section):
+    """Where the user may be. The receiver is told the ranges, never a pinned value."""
+
+    x: Span = (-8.0, 8.0)
+    """Range in metres."""
+    y: Span = (6.0, 22.0)
+    """Range in metres."""
+    z: Span = (1.0, 2.0)
+    """Range in metres."""
+    position: Vector | None = None
+    """Pins the user. Outside the ranges above, the receiver gets no region at all."""
+    max_clock_bias: Real = Field(1e-6, ge=0, le=1)
+    """The clock bias is uniform within ± this many seconds."""
+    clock_bias: Annotated[Real, Field(ge=-1, le=1)] | None = None
+    """Pins the clock bias."""
+    max_cfo_ppm: Real = Field(2.0, ge=0, le=100)
+    """The carrier frequency offset is uniform within ± this."""
+    cfo_ppm: Annotated[Real, Field(ge=-100, le=100)] | None = None
+    """Pins the carrier frequency offset."""
+    speed: Span = (0.0, 0.0)
+    """In m/s, level and on any course. The receiver is told the upper end."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("x", "y", "z", "speed"):
+            check_span(name, getattr(self, name))
+        if self.speed[0] < 0 or self.speed[1] > 100:
+            raise ValueError("speed must be from 0 to 100 m/s")
+        return self
+
+    @property
+    def region(self) -> tuple[tuple[float, float], ...] | None:
+        """The box that the receiver is told, or None if the user is pinned outside it."""
+        spans = (self.x, self.y, self.z)
+        pinned = zip(self.position or (), spans, strict=False)
+        return spans if all(low <= value <= high for value, (low, high) in pinned) else None
+
+    @property
+    def corners(self) -> list[tuple[float, float, float]]:
+        """The corners of the ranges."""
+        return [(x, y, z) for x in self.x for y in self.y for z in self.z]
+
+    def reach(self, origin: tuple[float, float, float]) -> float:
+        """The farthest that the receiver may be from `origin`, by what it is told."""
+        points = self.corners if self.region or self.position is None else [self.position]
+        farthest = max(math.dist(point, origin) for point in points)
+        return farthest if self.region else 25.0 * math.ceil(farthest / 25.0)
+
+
+class Sweep(Section):
+    """What `torchleo evaluate` runs unless told otherwise."""
+
+    snr_db: Reals = (30.0, 40.0, 45.0, 50.0, 55.0, 60.0, 65.0, 70.0)
+    """The whole frame's signal energy over one sample's noise variance: 10 log10(K L) above the SNR of a sample."""
+    tx_power_dbm: Reals | None = None
+    """Transmit powers to sweep, in place of SNRs."""
+    trials: Whole = Field(200, ge=1, le=MAX_FRAMES)
+    """Frames at each point."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("snr_db", "tx_power_dbm"):
+            levels = getattr(self, name)
+            if levels is not None and not (0 < len(levels) <= 1000 and max(map(abs, levels)) <= MAX_SNR_DB):
+                raise ValueError(f"{name} needs 1 to 1000 values, each within ±{MAX_SNR_DB:g}")
+        return self
