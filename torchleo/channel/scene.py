@@ -18,6 +18,8 @@ from torchleo.core.streams import Stream
 from torchleo.geometry.orbit import circular_orbit
 from torchleo.scenario.scenario import Scenario
 
+_EFFECTS_GAIN_UNCERTAINTY = 0.4
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scene(Batch):
@@ -54,11 +56,11 @@ def search_of(scenario: Scenario) -> Search:
 
 def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     """What the scenario tells every receiver, whatever the frame."""
-    user = scenario.user
+    user, doubt = scenario.user, scenario.link.gain_uncertainty
     return Prior(
         max_clock_bias=shared(user.max_clock_bias, count, device),
         max_cfo=shared(user.max_cfo_ppm * 1e-6, count, device),
-        gain_uncertainty=shared(0.0, count, device),
+        gain_uncertainty=shared(_EFFECTS_GAIN_UNCERTAINTY * scenario.effects.active if doubt is None else doubt, count, device),
         region=None if user.region is None else shared(user.region, count, device).mT,
     )
 

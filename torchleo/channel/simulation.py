@@ -10,6 +10,9 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.channel.effects.chain import apply_effects
+from torchleo.channel.effects.state import Propagation
+from torchleo.channel.effects.waveform import add_phase_noise, amplified
 from torchleo.channel.frames import Frames, Paths, Truth
 from torchleo.channel.link import carrier_to_noise_db
 from torchleo.channel.ofdm import render
@@ -85,6 +88,8 @@ def draw_channel(
         level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
+    true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
+    paths, gains = true.paths, true.gains
     amplitude = 10 ** (level_db[:, None] / 20)
     truth = truth.replace(
         gains=amplitude * gains,
@@ -101,13 +106,15 @@ def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool 
     setup, paths = scene.setup, paths_of(scene.truth)
     numerology = setup.numerology
     pilots = pilots_of(scenario, stream.device)
+    sent = amplified(pilots, scenario.effects)
     shape = (numerology.symbols, numerology.subcarriers)
     samples = empty_samples((stream.count, *shape), stream.device)
     table = gaussian_table(stream.device) / math.sqrt(numerology.subcarriers)
 
     def fill(frames: slice) -> None:
         drawn = stream[frames].choice("noise", table, *shape) if noise else None
-        render(paths[frames], pilots, numerology, drawn, out=samples[frames])
+        render(paths[frames], sent, numerology, drawn, out=samples[frames])
+        add_phase_noise(samples[frames], numerology, scenario.effects, stream[frames])
 
     for _ in in_chunks(fill, stream.count, 3 * numerology.frame_bytes, stream.device, cached=True):
         pass
@@ -143,6 +150,7 @@ def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]
 
 
 def _doppler_spread(scenario: Scenario) -> float:
-    altitude = scenario.satellite.altitude
-    parallax = orbital_speed(altitude) * scenario.user.reach(scenario.ris.position) / altitude
-    return (parallax + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT
+    altitude, effects = scenario.satellite.altitude, scenario.effects
+    reach = scenario.user.reach(scenario.ris.position) + 4 * effects.ris_position_error
+    reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
+    return (orbital_speed(altitude) * reach / altitude + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT

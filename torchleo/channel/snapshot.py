@@ -64,10 +64,17 @@ class Bands:
         dtype: torch.dtype = torch.complex128,
     ) -> Complex[Tensor, "*batch bands"]:
         """What a unit path at `lag` leaves in bands that were summed in phase for the lag `focus`."""
-        widths = self.widths(lag.device)
-        turn = ((lag - focus) * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT))[..., None]
         response = phasor(-lag[..., None] * self.wavenumbers(lag.device), dtype)
-        return response * (widths.sqrt() * (widths * turn).sinc() / turn.sinc()).to(response.real.dtype)
+        return response * self._amplitudes(lag - focus).to(response.real.dtype)
+
+    def energy(self, lag: Float64[Tensor, "*batch"], focus: Float64[Tensor, "*#batch"]) -> Float64[Tensor, "*batch"]:
+        """The squared norm of `response`."""
+        return self._amplitudes(lag - focus).square().mean(-1) * self.count
+
+    def _amplitudes(self, offset: Tensor) -> Tensor:
+        widths = self.widths(offset.device)
+        turn = (offset * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT))[..., None]
+        return widths.sqrt() * (widths * turn).sinc() / turn.sinc()
 
 
 def centred_times(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:

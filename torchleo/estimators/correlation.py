@@ -64,8 +64,8 @@ def autocorrelation(
 
 
 def array_energy(
-    table: Complex[Tensor, "frames x_lags z_lags"], cosines: Float64[Tensor, "frames points 2"]
+    table: Complex[Tensor, "frames x_lags z_lags"], cosines: Float64[Tensor, "frames points 2"], dtype: torch.dtype = torch.complex128
 ) -> Float64[Tensor, "frames points"]:
     """‖g‖² from `autocorrelation`, for the summed cosines of incidence and departure."""
-    along_x, along_z = (line_steering(table.shape[1 + i], cosines[..., i], torch.complex128) for i in (0, 1))
-    return ((along_x @ table.to(torch.complex128)) * along_z).real.sum(-1)
+    along_x, along_z = (line_steering(table.shape[1 + i], cosines[..., i], dtype) for i in (0, 1))
+    return ((along_x @ table.to(dtype)) * along_z).sum(-1).real.double()

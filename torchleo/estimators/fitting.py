@@ -31,6 +31,8 @@ class Fit(Batch):
     """Of the steady part in the cost: 1, or `ECHO_WEIGHT`."""
     cost: Float64[Tensor, "frames points"]
     """Weighted energy of the residual."""
+    explained: Float64[Tensor, "frames points"]
+    """Weighted energy of the two paths."""
     gains: Complex128[Tensor, "frames points 2"]
     energies: Float64[Tensor, "frames points 2"]
     """By how much the cost would grow without each path."""
@@ -84,6 +86,7 @@ class Fitter:
             state=state,
             weight=weight,
             cost=self.energy - removed * power(steady_data).sum((-2, -1)) - explained,
+            explained=explained,
             gains=gains,
             energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
             descent=(per_state(gains, size).conj() * left).real,

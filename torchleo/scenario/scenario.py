@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import suggestion
+from torchleo.scenario.effects import Effects
 from torchleo.scenario.section import Section
 from torchleo.scenario.settings import Link, Radio, Ris, Satellite, Sweep, User
 from torchleo.scenario.tables import merged, overridden, read_table, to_toml
@@ -38,6 +39,7 @@ class Scenario(Section):
     satellite: Satellite = Satellite()
     ris: Ris = Ris()
     user: User = User()
+    effects: Effects = Effects()
     sweep: Sweep = Sweep()
 
     @classmethod

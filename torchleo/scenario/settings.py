@@ -41,6 +41,9 @@ class Link(Section):
     """The paper's N0."""
     noise_figure_db: Real = Field(7.0, ge=0, le=100)
     """The paper's Nf."""
+    gain_uncertainty: Annotated[Real, Field(ge=0, le=10)] | None = None
+    """How far the receiver distrusts the RIS path's predicted amplitude, as a relative standard deviation.
+    "none" means 0 in a clean scenario, and 0.4 once any effect is on."""
 
 
 class Satellite(Section):
