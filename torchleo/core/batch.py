@@ -55,9 +55,9 @@ class Batch:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def to(self, device: torch.device | str) -> Self:
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
         """The same frames on `device`. What they share stays shared."""
-        return self._map(lambda tensor: compact(tensor).to(device).expand(tensor.shape))
+        return self._map(lambda tensor: compact(tensor).to(device, non_blocking=non_blocking).expand(tensor.shape))
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These frames where `keep` is true, and `other`'s elsewhere."""

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchleo.channel.propagation import cast_rays
 from torchleo.channel.snapshot import Snapshot
-from torchleo.core.phases import power
 from torchleo.estimators.fix import Fix, Status, flagged
 from torchleo.estimators.likelihood import Likelihood
 from torchleo.estimators.ml import Effort, Solution, solve
@@ -51,6 +50,8 @@ class Posterior:
     mean: Float64[Tensor, "frames 4"]
     """Of x, y, z and the direct lag."""
     covariance: Float64[Tensor, "frames 4 4"]
+    peak_precision: Float64[Tensor, "frames 4 4"]
+    """Laplace's approximation at the best fit, up to a factor."""
     effective_points: Float64[Tensor, " frames"]
     conflict: Bool[Tensor, " frames"]
     """The signal comes from outside the prior's box, or has a strength that the link budget rules out."""
@@ -69,6 +70,10 @@ class _Gaussians:
         usable = (failed == 0) & root.isfinite().all(-1).all(-1)
         identity = torch.eye(4, dtype=root.dtype, device=root.device)
         return cls(mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count)
+
+    @property
+    def first_precision(self) -> Tensor:
+        return self.root[:, 0] @ self.root[:, 0].mT
 
     def draw(self) -> Tensor:
         # Mirrored pairs put the points' own mean exactly on the Gaussian's.
@@ -129,7 +134,7 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     fix = fix_at(snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
     silent = (fix.status == Status.NO_SIGNAL) | (fix.status == Status.NON_FINITE)
     fix = prior.replace(status=fix.status).where(silent, fix)
-    return Posterior(fix, solution, likelihood, mean, covariance, effective, conflict)
+    return Posterior(fix, solution, likelihood, mean, covariance, peaks.first_precision, effective, conflict)
 
 
 def fix_at(
@@ -196,10 +201,7 @@ def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampli
     """Mean, covariance, effective number of points, and the most energy that any point in the box explains."""
     shares = _sequence(sampling.over_prior, peaks.mean.device)
     # Under beams the RIS path pulls at the direct lag, by more than the noise does.
-    table = likelihood.energy_table
-    total = table[:, table.shape[1] // 2, table.shape[2] // 2].real.clamp_min(1e-30)
-    steady_share = (power(likelihood.tables.steady_profile).sum(-1) / total)[:, None]
-    lag_sigma = likelihood.lag_variance.sqrt() * (1.05 + 1.5 * steady_share * ~likelihood.echoes)
+    lag_sigma = likelihood.lag_variance.sqrt() * (1.05 + 1.5 * likelihood.steady_share * ~likelihood.echoes)
     anchor_lag = likelihood.anchor[:, DIRECT_LAG, None]
     lags = anchor_lag + lag_sigma * torch.special.ndtri(shares[:, 3])
     spread_out = torch.cat([belief.quantiles(shares[:, :3]), lags[..., None]], -1)
@@ -224,7 +226,7 @@ def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampli
     mean, covariance, effective = _moments(found[0], found[1] - found[3])
     if sampling.refitted:
         # With few effective points the fitted covariance is flat in some direction; the best peak's fills it out.
-        peak_covariance = torch.linalg.inv_ex(peaks.root[:, 0] @ peaks.root[:, 0].mT)[0]
+        peak_covariance = torch.linalg.inv_ex(peaks.first_precision)[0]
         padded = covariance + peak_covariance / effective[:, None, None]
         refitted = _Gaussians.of(mean[:, None], torch.linalg.inv_ex(padded)[0][:, None], sampling.refitted)
         found = joined(found, evaluated(refitted.draw(), torch.complex128))

@@ -11,6 +11,9 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.model.parameters import ChannelParameters
 
+# The squared Mahalanobis distance that bounds the 95% region: a quantile of χ² with three degrees of freedom.
+REGION_95 = 7.814727903251179
+
 
 class Status(enum.IntEnum):
     """Whether a fix can be trusted, and if not, why. docs/estimators.md gives each test."""

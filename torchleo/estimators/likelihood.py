@@ -39,6 +39,10 @@ class Likelihood:
             self.energy_table = autocorrelation(profile, setup.ris_shape)
         self.tables = correlate(snapshot, profile, self.anchor[:, RATES])
         self.rows = torch.cat([self.tables.varying, self.tables.steady_profile[:, None]], 1).mT
+        table = self.energy_table
+        total = table[:, table.shape[1] // 2, table.shape[2] // 2].real.clamp_min(1e-30)
+        # Near 1/L for random profiles, and near 1 for beams.
+        self.steady_share = (power(self.tables.steady_profile).sum(-1) / total).double()[:, None]
 
         direct = snapshot.band_response(torch.zeros_like(self.weight))[:, 0]
         direct_norm = power(direct).sum(-1, keepdim=True)

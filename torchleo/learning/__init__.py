@@ -1,0 +1,1 @@
+"""Learned estimators, their weights, their training data and their training. Only training imports Lightning."""

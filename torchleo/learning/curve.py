@@ -1,0 +1,29 @@
+"""The learning curve of a run."""
+
+import csv
+from pathlib import Path
+
+from torchleo.core.plotting import new_figure, save_figure
+
+_PANELS = {
+    "validation_loss": "Negative log-likelihood",
+    "mse_over_bound": "Position MSE / bound²",
+    "coverage": "Truth within the 95% region",
+}
+
+
+def draw_learning_curve(logs: Path, path: Path) -> None:
+    """Plot the validation measures of all of a run's CSV logs; a resumed run has several."""
+    series: dict[str, dict[int, float]] = {name: {} for name in _PANELS}
+    for log in sorted(logs.glob("version_*/metrics.csv"), key=lambda log: log.stat().st_mtime):
+        with log.open(newline="") as file:
+            for row in csv.DictReader(file):
+                # A kill can cut the last row short.
+                for name in (name for name in _PANELS if row.get(name) and None not in row.values()):
+                    series[name][int(row["step"]) + 1] = float(row[name])
+    figure, panels = new_figure(1, len(_PANELS), size=(9.0, 2.8))
+    for axes, (name, label) in zip(panels, _PANELS.items(), strict=True):
+        steps = sorted(series[name])
+        axes.plot(steps, [series[name][step] for step in steps], marker="o", markersize=3)
+        axes.set(xlabel="Step", ylabel=label)
+    save_figure(figure, path, overwrite=True)

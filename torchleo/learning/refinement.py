@@ -1,0 +1,87 @@
+"""The refinement network: `bayes` in, a corrected Gaussian out."""
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor, nn
+
+from torchleo.channel.snapshot import Snapshot
+from torchleo.estimators.bayes import Sampling, fix_at, posterior
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.reporting import blanked
+from torchleo.learning.echoes import EchoModel
+from torchleo.learning.evidence import PEAKS, SUMMARY, Evidence, gather_evidence
+from torchleo.learning.gaussian import Gaussian, Perceptron
+
+_TAPS = 5
+_FEATURES = SUMMARY + 3 * (PEAKS + 1) + 6 + 10 + 3
+_ECHO_LOSS_WEIGHT = 0.1
+
+
+class Refinement(nn.Module):
+    """The echo model moves the direct lag, the position follows, and a perceptron corrects what is left.
+
+    The perceptron's correction is in units of the standard deviation, so it serves every SNR and frame size.
+    """
+
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        self.echoes = EchoModel(_TAPS)
+        self.perceptron = Perceptron(_FEATURES, width, depth)
+
+    @staticmethod
+    def inputs(snapshot: Snapshot) -> Evidence:
+        """All the work that has no weights, which training leaves to its workers."""
+        return gather_evidence(snapshot, posterior(snapshot, Sampling()))
+
+    def forward(self, evidence: Evidence) -> Gaussian:
+        """The refined estimate."""
+        start, echo_features = self._with_direct_lag(evidence)
+        others = torch.cat([evidence.mean[:, None], evidence.peaks], 1) - start.mean[:, None]
+        deviation = start.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        margins = (evidence.box - start.mean[:, None, :3]) / deviation[:, None, :3]
+        local = evidence.axes @ start.root
+        spread = local.diagonal(dim1=-2, dim2=-1)
+        shape = local / spread[:, None]
+        features = [
+            evidence.summary,
+            start.whiten(others)[..., :3].flatten(1).asinh() / 2,
+            (margins / 2).tanh().flatten(1),
+            spread.log() / 2 + 1,
+            torch.cat([shape[:, row, :row] for row in range(1, 4)], -1).asinh(),
+            echo_features,
+        ]
+        return start.corrected(self.perceptron(torch.cat(features, -1)))
+
+    def loss(self, evidence: Evidence, target: Float64[Tensor, "frames 4"]) -> Tensor:
+        """The estimate's surprise at the truth, and the echo model's at the true direct lag."""
+        echoes = -self.echoes(evidence.steady, target[:, 3:] - evidence.anchor_lag[:, None])[0][:, 0]
+        each = self(evidence).surprise(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.imperfect
+        return torch.where(evidence.usable, each, 0).mean()
+
+    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix]:
+        """The network's fix, and the classical one that it started from."""
+        found = posterior(snapshot, Sampling())
+        evidence = gather_evidence(snapshot, found)
+        answer = self(evidence)
+        refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
+        classical = blanked(found.fix)
+        return refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical), classical
+
+    def _with_direct_lag(self, evidence: Evidence) -> tuple[Gaussian, Tensor]:
+        """The classical Gaussian with the echo model's direct lag in place of its own, and how that came about."""
+        offset, variance, misfit = self.echoes.direct_lag(evidence.steady)
+        old_variance = evidence.covariance[:, 3, 3]
+        change = evidence.anchor_lag + offset - evidence.mean[:, 3]
+        trust = 1 / (1 + variance * evidence.lag_precision)
+        slope, across = evidence.lag_slope, evidence.covariance[:, 3]
+        covariance = evidence.covariance - across[:, :, None] * across[:, None, :] / old_variance[:, None, None]
+        covariance = covariance + (trust * variance)[:, None, None] * slope[:, :, None] * slope[:, None, :]
+        imperfect = evidence.imperfect[:, None]
+        mean = evidence.mean + (trust * change)[:, None] * slope * imperfect
+        covariance = torch.where(imperfect[..., None], covariance, evidence.covariance)
+        local = evidence.axes @ covariance @ evidence.axes.mT
+        root, failed = torch.linalg.cholesky_ex(local + 1e-6 * local.diagonal(dim1=-2, dim2=-1).diag_embed())
+        sound = ((failed == 0) & root.isfinite().all(-1).all(-1))[:, None, None]
+        root = torch.where(sound, root, torch.eye(4, dtype=root.dtype, device=root.device))
+        features = torch.stack([change.asinh(), variance.log() / 4 + 1, misfit.log1p() / 2], -1) * imperfect
+        return Gaussian(mean, evidence.axes.mT @ root), features
