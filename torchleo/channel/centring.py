@@ -7,7 +7,14 @@ from jaxtyping import Complex, Complex64, Float, Float64, Int64
 from torch import Tensor
 
 from torchleo.channel.setup import Setup
-from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus, path_constant, slow_time_cycles
+from torchleo.channel.snapshot import (
+    Bands,
+    Snapshot,
+    centred_times,
+    nominal_focus,
+    path_constant,
+    slow_time_cycles,
+)
 from torchleo.core.phases import centred_range, phasor, power
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 

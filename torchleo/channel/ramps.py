@@ -38,7 +38,9 @@ def ramp(
 
 
 def block_sums(
-    spectrum: Complex64[Tensor, "frames symbols subcarriers"], slope: Float64[Tensor, "frames symbols"], width: int
+    spectrum: Complex64[Tensor, "frames symbols subcarriers"],
+    slope: Float64[Tensor, "frames symbols"],
+    width: int,
 ) -> Complex64[Tensor, "frames symbols blocks"]:
     """Σ spectrum[k]·exp(j2π·slope·k) over each block of `width` subcarriers; the last block may be short."""
     count = spectrum.shape[-1]
@@ -46,7 +48,9 @@ def block_sums(
     whole = count - count % width
     sums = (fine[..., None, :] @ spectrum[..., :whole].unflatten(-1, (-1, width)).mT)[..., 0, :]
     if whole < count:
-        sums = torch.cat([sums, (spectrum[..., whole:] * fine[..., : count - whole]).sum(-1, keepdim=True)], -1)
+        sums = torch.cat(
+            [sums, (spectrum[..., whole:] * fine[..., : count - whole]).sum(-1, keepdim=True)], -1
+        )
     return sums * coarse
 
 

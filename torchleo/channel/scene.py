@@ -60,7 +60,9 @@ def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     return Prior(
         max_clock_bias=shared(user.max_clock_bias, count, device),
         max_cfo=shared(user.max_cfo_ppm * 1e-6, count, device),
-        gain_uncertainty=shared(_EFFECTS_GAIN_UNCERTAINTY * scenario.effects.active if doubt is None else doubt, count, device),
+        gain_uncertainty=shared(
+            _EFFECTS_GAIN_UNCERTAINTY * scenario.effects.active if doubt is None else doubt, count, device
+        ),
         region=None if user.region is None else shared(user.region, count, device).mT,
     )
 
@@ -107,7 +109,9 @@ def draw_scene(scenario: Scenario, stream: Stream) -> Scene:
     return Scene(setup, truth)
 
 
-def _within(stream: Stream, name: str, spans: Sequence[tuple[float, float]]) -> Float64[Tensor, "frames spans"]:
+def _within(
+    stream: Stream, name: str, spans: Sequence[tuple[float, float]]
+) -> Float64[Tensor, "frames spans"]:
     low, high = shared(spans, 1, stream.device).unbind(-1)
     return low + (high - low) * stream.uniform(name, len(spans))
 

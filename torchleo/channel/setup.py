@@ -24,7 +24,11 @@ class Search:
     """Of the user, in m/s. Above 0 the velocity is unknown, to the estimators and to the bound."""
 
     def __post_init__(self) -> None:
-        for name, low, high in (("max_cfo_ppm", 0, 200), ("max_extra_path", 1, 10_000), ("max_speed", 0, 100)):
+        for name, low, high in (
+            ("max_cfo_ppm", 0, 200),
+            ("max_extra_path", 1, 10_000),
+            ("max_speed", 0, 100),
+        ):
             value = getattr(self, name)
             if not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} is {value:g}; it must be from {low} to {high}")

@@ -10,8 +10,15 @@ from torchleo.channel.acquisition import check_estimable, searched_symbols
 from torchleo.channel.centring import centred_snapshot
 from torchleo.channel.frames import Paths
 from torchleo.channel.setup import Setup
-from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus, path_constant, slow_time_response
-from torchleo.core.phases import phasor, power
+from torchleo.channel.snapshot import (
+    Bands,
+    Snapshot,
+    centred_times,
+    nominal_focus,
+    path_constant,
+    slow_time_response,
+)
+from torchleo.core.phases import power
 from torchleo.core.streams import Stream
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 
@@ -34,7 +41,9 @@ def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = Tr
     bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
     lag_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
     lag_error = lag_error * (_LAG_FLOOR**2 + (_LAG_EXCESS * bound).square()).sqrt() * numerology.range_cell
-    rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
+    rate_error = (
+        rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
+    )
     delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time + lag_error / SPEED_OF_LIGHT
     doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
     data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
@@ -44,7 +53,11 @@ def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = Tr
 
 
 def band_signal(
-    paths: Paths, delay: Float64[Tensor, " frames"], doppler: Float64[Tensor, " frames"], bands: Bands, focus: float
+    paths: Paths,
+    delay: Float64[Tensor, " frames"],
+    doppler: Float64[Tensor, " frames"],
+    bands: Bands,
+    focus: float,
 ) -> Complex64[Tensor, "frames symbols bands"]:
     """The noise-free sub-band sums about a reference of this mid-frame delay and Doppler."""
     numerology, device = bands.numerology, paths.device

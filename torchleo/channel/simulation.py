@@ -56,7 +56,9 @@ def simulate(
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)
-    frame_bytes = numerology_of(scenario).frame_bytes + 8 * scenario.radio.symbols * np.prod(scenario.ris.shape)
+    frame_bytes = numerology_of(scenario).frame_bytes + 8 * scenario.radio.symbols * np.prod(
+        scenario.ris.shape
+    )
     check_bytes(count * int(frame_bytes), f"{count} frames", "simulate fewer at a time, moving `start` on")
     scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
     return render_frames(scenario, scene, stream, noise), scene.truth
@@ -85,7 +87,9 @@ def draw_channel(
     if snr_db is None:
         watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
         length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
-        level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
+        level_db = carrier_to_noise_db(
+            scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length
+        )
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
     true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
@@ -141,11 +145,15 @@ def paths_of(truth: Truth) -> Paths:
 def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]:
     # Checking a tensor that is already on the GPU would make the host wait for it.
     on_host = not isinstance(value, Tensor) or value.device.type == "cpu"
-    if on_host and not np.all(np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB):
+    if on_host and not np.all(
+        np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB
+    ):
         raise InputError(f"{name} must be finite and within ±{MAX_SNR_DB:g}; for no noise, pass noise=False")
     levels = torch.as_tensor(value, dtype=torch.float64, device=stream.device).flatten()
     if len(levels) not in (1, stream.count):
-        raise InputError(f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames")
+        raise InputError(
+            f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames"
+        )
     return levels.expand(stream.count)
 
 

@@ -20,8 +20,17 @@ from torchleo.estimators.ml import Effort, Solution, solve
 from torchleo.estimators.prior import Belief, prior_mean
 from torchleo.estimators.reporting import blanked, channel_parameters, clocks, scaled_information
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.model.state import COSINES, DIRECT_LAG, DIRECT_RATE, LAGS, RATES
-from torchleo.model.state import position_of, sensitivity, state_of, velocity_of
+from torchleo.model.state import (
+    COSINES,
+    DIRECT_LAG,
+    DIRECT_RATE,
+    LAGS,
+    RATES,
+    position_of,
+    sensitivity,
+    state_of,
+    velocity_of,
+)
 
 # The root of x⁵ = x + 1, whose powers step through four dimensions evenly (Roberts, 2018).
 _GOLDEN_4D = 1.1673039782614187
@@ -35,9 +44,9 @@ class Sampling:
     """How many points go where."""
 
     fit: Effort = dataclasses.field(default_factory=Effort)
-    over_prior: int = 512
-    at_each_peak: int = 48
-    refitted: int = 160
+    over_prior: int = 320
+    at_each_peak: int = 24
+    refitted: int = 96
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +78,9 @@ class _Gaussians:
         root, failed = torch.linalg.cholesky_ex(precision / _WIDENING**2)
         usable = (failed == 0) & root.isfinite().all(-1).all(-1)
         identity = torch.eye(4, dtype=root.dtype, device=root.device)
-        return cls(mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count)
+        return cls(
+            mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count
+        )
 
     @property
     def first_precision(self) -> Tensor:
@@ -97,7 +108,7 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     """Moments of the position and the direct lag. The prior's clock bias and CFO count only with no signal."""
     belief, prior = Belief.of(snapshot.setup), prior_mean(snapshot.setup)
     solution = solve(snapshot, sampling.fit)
-    likelihood = Likelihood(snapshot, solution)
+    likelihood = Likelihood(solution)
     peaks = _peak_gaussians(snapshot, solution, prior, sampling.at_each_peak)
     mean, covariance, effective, explained = _integrate(likelihood, belief, peaks, sampling)
 
@@ -138,7 +149,12 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
 
 
 def fix_at(
-    snapshot: Snapshot, solution: Solution, likelihood: Likelihood, mean: Tensor, covariance: Tensor, status: Tensor
+    snapshot: Snapshot,
+    solution: Solution,
+    likelihood: Likelihood,
+    mean: Tensor,
+    covariance: Tensor,
+    status: Tensor,
 ) -> Fix:
     """The fix that these moments of the position and the direct lag imply."""
     setup, anchor = snapshot.setup, likelihood.anchor[:, None]
@@ -153,7 +169,7 @@ def fix_at(
     slopes = sensitivity(setup, rays, velocity).of_user[:, 0, 3:, :4]
     clock_variance, cfo_variance = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
     rate_variance = likelihood.noise[:, 0] / (2 * solution.best.ceiling[:, 0, DIRECT_RATE])
-    cfo_std = (cfo_variance + rate_variance).sqrt() / SPEED_OF_LIGHT
+    cfo_std = (cfo_variance + rate_variance + solution.diagnosis.wander_rate_variance).sqrt() / SPEED_OF_LIGHT
     if setup.moving:
         cfo_std = solution.fix.cfo_std.where(solution.fix.ok, setup.search.max_speed / SPEED_OF_LIGHT)
     return Fix(
@@ -176,14 +192,13 @@ def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
 
 def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: int) -> _Gaussians:
     """Laplace's approximation at the best fit and the other candidates, times a Gaussian like the prior."""
-    setup, searched = snapshot.setup, solution.candidates.state.shape[1] - 2
-    states, informations = [], []
-    for fit, kept in ((solution.best, slice(0, 1)), (solution.candidates, slice(1, searched))):
-        states.append(fit.state[:, kept])
-        informations.append(scaled_information(fit, solution.diagnosis)[0][:, kept])
-    state, information = torch.cat(states, 1), torch.cat(informations, 1)
+    setup, fits = snapshot.setup, (solution.best, solution.candidates)
+    state = torch.cat([fit.state for fit in fits], 1)
+    information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
     position = position_of(setup, state)
-    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
+    slopes = (
+        sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
+    )
     # The rates stay at the anchor's.
     slopes[..., RATES, :] = slopes[..., COSINES.stop :, :] = 0
     likelihood_precision = slopes.mT @ information @ slopes
@@ -197,7 +212,9 @@ def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: i
     return _Gaussians.of(peak + shift, precision, count)
 
 
-def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling) -> tuple[Tensor, ...]:
+def _integrate(
+    likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling
+) -> tuple[Tensor, ...]:
     """Mean, covariance, effective number of points, and the most energy that any point in the box explains."""
     shares = _sequence(sampling.over_prior, peaks.mean.device)
     # Under beams the RIS path pulls at the direct lag, by more than the noise does.
@@ -236,7 +253,9 @@ def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampli
 
 
 def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    weights = log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).clamp_min(-1e300).softmax(1)[..., None]
+    weights = (
+        log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).clamp_min(-1e300).softmax(1)[..., None]
+    )
     mean = (weights * points).sum(1)
     apart = points - mean[:, None]
     return mean, (weights * apart).mT @ apart, 1 / weights.square().sum((1, 2))

@@ -29,7 +29,9 @@ class Correlation:
 
 
 def correlate(
-    snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"], rates: Float64[Tensor, "frames 2"]
+    snapshot: Snapshot,
+    profile: Complex64[Tensor, "frames symbols elements"],
+    rates: Float64[Tensor, "frames 2"],
 ) -> Correlation:
     """The tables for a direct path and a RIS path of these rates."""
     numerology = snapshot.setup.numerology
@@ -53,9 +55,15 @@ def autocorrelation(
     columns, rows = shape
     device, bins = profile.device, 2 * rows - 1
     frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
-    spectra = phasor(frequencies * centred_range(rows, device), profile.dtype) @ profile.reshape(len(profile), -1, rows).mT
-    spectra = spectra.unflatten(-1, (-1, columns))
-    products = (spectra.mH @ spectra).flatten(-2)
+    spectra = (
+        phasor(frequencies * centred_range(rows, device), profile.dtype)
+        @ profile.reshape(len(profile), -1, rows).mT
+    )
+    # For matrices this narrow a real product is twice as fast as a complex one.
+    parts = torch.view_as_real(spectra).flatten(-2).unflatten(-1, (-1, 2 * columns))
+    pairs = parts.mT @ parts
+    real = pairs[..., ::2, ::2] + pairs[..., 1::2, 1::2]
+    products = torch.complex(real, pairs[..., ::2, 1::2] - pairs[..., 1::2, ::2]).flatten(-2)
     index = torch.arange(columns, device=device)
     separation = (index - index[:, None]).flatten()
     on_diagonal = separation == torch.arange(1 - columns, columns, device=device)[:, None]
@@ -64,7 +72,9 @@ def autocorrelation(
 
 
 def array_energy(
-    table: Complex[Tensor, "frames x_lags z_lags"], cosines: Float64[Tensor, "frames points 2"], dtype: torch.dtype = torch.complex128
+    table: Complex[Tensor, "frames x_lags z_lags"],
+    cosines: Float64[Tensor, "frames points 2"],
+    dtype: torch.dtype = torch.complex128,
 ) -> Float64[Tensor, "frames points"]:
     """‖g‖² from `autocorrelation`, for the summed cosines of incidence and departure."""
     along_x, along_z = (line_steering(table.shape[1 + i], cosines[..., i], dtype) for i in (0, 1))

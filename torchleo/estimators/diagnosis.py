@@ -12,7 +12,7 @@ from torchleo.channel.snapshot import Snapshot
 from torchleo.core.phases import power
 from torchleo.estimators.fitting import Fit
 from torchleo.estimators.fix import Status, flagged
-from torchleo.model.state import DIRECT_LAG
+from torchleo.model.state import DIRECT_LAG, DIRECT_RATE
 
 # Rounding and the model's small approximations stand in for noise beyond an snr_db of 100.
 NOISE_FLOOR = 1e-10
@@ -32,6 +32,8 @@ class Diagnosis:
     echoes: Bool[Tensor, " frames"]
     direct_lag_variance: Float64[Tensor, " frames"]
     """From the direct path alone, in m², widened by what echoes may hide."""
+    wander_rate_variance: Float64[Tensor, " frames"]
+    """How far what wanders may have moved the direct rate, in (m/s)²."""
     detected: Bool[Tensor, " frames"]
     """Whether the RIS path stands out of the noise."""
     status: Int64[Tensor, " frames"]
@@ -61,8 +63,8 @@ def detection_threshold(snapshot: Snapshot) -> float:
     return _allowing_for_noise_error(threshold, snapshot)
 
 
-def diagnose(snapshot: Snapshot, fit: Fit) -> Diagnosis:
-    """Judge the single fit of each frame."""
+def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | float = 0.0) -> Diagnosis:
+    """Judge the single fit of each frame. `wander` is the energy that was taken out of the snapshot before."""
     symbols, bands = snapshot.data.shape[1:]
     slow, band, gains = fit.slow[:, 0], fit.band[:, 0], fit.gains[:, 0]
     residual = snapshot.data - (slow * gains[..., None]).to(torch.complex64).mT @ band.to(torch.complex64)
@@ -70,7 +72,9 @@ def diagnose(snapshot: Snapshot, fit: Fit) -> Diagnosis:
     residual = residual - residual.mean(1, keepdim=True)
 
     direct, ris = functional.normalize(band, dim=-1, eps=1e-30).unbind(1)
-    beside = functional.normalize(ris - direct * (direct.conj() * ris).sum(-1, keepdim=True), dim=-1, eps=1e-30)
+    beside = functional.normalize(
+        ris - direct * (direct.conj() * ris).sum(-1, keepdim=True), dim=-1, eps=1e-30
+    )
     bins = torch.fft.fft(torch.eye(bands, dtype=band.dtype, device=band.device), norm="ortho")
     bins = bins - (bins @ direct.conj()[..., None]) * direct[:, None]
     probes = torch.cat([torch.stack([direct, beside, ris], 1), bins], 1).to(torch.complex64)
@@ -100,7 +104,12 @@ def diagnose(snapshot: Snapshot, fit: Fit) -> Diagnosis:
         torch.zeros_like(noise, dtype=torch.int64),
         [
             (~snapshot.finite, Status.NON_FINITE),
-            ((on_direct <= floor * noise) & (steady_energy <= (floor + noise_ceiling(bands)) * noise) & ~detected, Status.NO_SIGNAL),
+            (
+                (on_direct <= floor * noise)
+                & (steady_energy <= (floor + noise_ceiling(bands)) * noise)
+                & ~detected,
+                Status.NO_SIGNAL,
+            ),
             (detected & (direct_energy <= floor * effective), Status.NO_DIRECT_PATH),
             (misfit, Status.MODEL_MISFIT),
             (~detected, Status.NO_RIS_PATH),
@@ -110,7 +119,9 @@ def diagnose(snapshot: Snapshot, fit: Fit) -> Diagnosis:
         noise=noise,
         effective_noise=effective,
         echoes=echoes,
-        direct_lag_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy) / (2 * lag_information).clamp_min(1e-100),
+        direct_lag_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy)
+        / (2 * lag_information).clamp_min(1e-100),
+        wander_rate_variance=wander / fit.ceiling[:, 0, DIRECT_RATE].clamp_min(1e-100),
         detected=detected,
         status=status,
         ris_residual=seen[..., 2] * slow[:, 0].to(torch.complex64),

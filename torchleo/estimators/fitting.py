@@ -13,7 +13,7 @@ from torchleo.channel.snapshot import Snapshot
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.search import within_half_space
-from torchleo.model.columns import columns, gram, inner_products, per_column_band, per_column_slow, per_state
+from torchleo.model.columns import columns, gram, per_column_band, per_column_slow, per_state
 from torchleo.model.information import gain_inverse, state_information
 from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, rate_gap
 
@@ -48,7 +48,9 @@ class Fit(Batch):
 
     def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
         """Some of each frame's states."""
-        return self._map(lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1))
+        return self._map(
+            lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1)
+        )
 
 
 class Fitter:
@@ -56,18 +58,23 @@ class Fitter:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self.data = snapshot.data.to(torch.complex128)
-        self.energy = torch.view_as_real(self.data).square().sum((1, 2, 3))[:, None]
+        self.data = snapshot.data.mT.to(torch.complex128, memory_format=torch.contiguous_format)
+        self.energy = torch.linalg.vector_norm(
+            torch.view_as_real(self.data).flatten(1), dim=-1, keepdim=True
+        ).square()
         self.free = free_directions(snapshot.setup)
         self.cells = _resolution_cells(snapshot.setup)
 
-    def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
+    def at(
+        self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]
+    ) -> Fit:
         """The best gains at these states, and the cost with its derivatives."""
         snapshot, size = self.snapshot, state.shape[-1]
         symbols = snapshot.setup.numerology.symbols
         factors = columns(snapshot.setup, snapshot.bands, snapshot.focus, state)
-        slow_gram = inner_products(factors.slow)
-        on_data = (self.data.mH @ factors.slow.flatten(1, 2).mT).mH.unflatten(1, (-1, size)).resolve_conj()
+        conjugate = factors.slow.conj().resolve_conj()
+        slow_gram = conjugate @ factors.slow.mT
+        on_data = (conjugate.flatten(1, 2) @ self.data.mT).unflatten(1, (-1, size))
         # Row 0 is the direct path's turning, along which everything steady lies.
         steady_slow, steady_data = slow_gram[..., :1, :], on_data[..., :1, :]
         removed = (1 - weight) / symbols
@@ -98,14 +105,19 @@ class Fitter:
         )
 
     def polish(
-        self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"], steps: int
+        self,
+        state: Float64[Tensor, "frames points state"],
+        weight: Float64[Tensor, "frames points"],
+        steps: int,
     ) -> Fit:
         """Levenberg-Marquardt from these states. The count of steps is fixed, so the host never waits to look."""
         fit = self.at(self._with_geometric_rate(state), weight)
         damping = torch.full_like(weight, 1e-4)
         for _ in range(steps):
             step = self.newton_step(fit, damping)
-            step = step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
+            step = step * (
+                _LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)
+            ).clamp_max(1)
             moved = fit.state + step
             moved[..., COSINES] = within_half_space(moved[..., COSINES])
             trial = self.at(moved, weight)
@@ -119,7 +131,9 @@ class Fitter:
         information = self.free.mT @ fit.information @ self.free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * (fit.ceiling @ self.free) + 1e-200
-        diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
+        diagonal.add_(
+            diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge
+        )
         step = torch.linalg.solve_ex(information, (fit.descent @ self.free)[..., None])[0][..., 0]
         return step.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
 
@@ -144,6 +158,8 @@ def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
 def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
     numerology = setup.numerology
     beams = [2 / side for side in setup.ris_shape]
-    turns = [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
+    turns = (
+        [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
+    )
     cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
     return torch.tensor(cells, dtype=torch.float64, device=setup.device)

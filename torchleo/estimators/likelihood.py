@@ -12,13 +12,12 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.channel.propagation import cast_rays, relative_amplitude
-from torchleo.channel.snapshot import Snapshot
 from torchleo.core.phases import power
 from torchleo.estimators.correlation import array_energy, autocorrelation, correlate
 from torchleo.estimators.ml import Solution
 from torchleo.geometry.surface import cosines_of, steering
 from torchleo.model.columns import drifting_profile
-from torchleo.model.state import COSINE_RATES, DIRECT_LAG, RATES, lag_gap
+from torchleo.model.state import DIRECT_LAG, RATES, lag_gap
 
 # Covers the gains' change over the frame and what leaks between subcarriers.
 _LEAST_GAIN_UNCERTAINTY = 1e-3
@@ -27,7 +26,8 @@ _LEAST_GAIN_UNCERTAINTY = 1e-3
 class Likelihood:
     """About an *anchor*: the fitted rates and direct gain, or the direct path's alone if no RIS path was detected."""
 
-    def __init__(self, snapshot: Snapshot, solution: Solution) -> None:
+    def __init__(self, solution: Solution) -> None:
+        snapshot = solution.snapshot
         setup, best, diagnosis = snapshot.setup, solution.best, solution.diagnosis
         assert setup.prior is not None
         self.snapshot, self.weight, self.noise = snapshot, best.weight, diagnosis.effective_noise[:, None]
@@ -35,7 +35,7 @@ class Likelihood:
         self.anchor = best.state[:, 0] * detected
         profile, self.energy_table = setup.ris_profile, solution.energy_table
         if setup.moving:
-            profile = drifting_profile(setup, self.anchor[:, None, COSINE_RATES])[:, 0]
+            profile = drifting_profile(setup, best.state)[:, 0].where(detected[..., None], profile)
             self.energy_table = autocorrelation(profile, setup.ris_shape)
         self.tables = correlate(snapshot, profile, self.anchor[:, RATES])
         self.rows = torch.cat([self.tables.varying, self.tables.steady_profile[:, None]], 1).mT
@@ -53,7 +53,9 @@ class Likelihood:
         bandwidth = (math.tau * snapshot.bands.wavenumbers(snapshot.device)).square().mean()
         self.echoes = diagnosis.echoes[:, None]
         self.lag_variance = torch.where(
-            self.echoes, diagnosis.direct_lag_variance[:, None], self.noise / (2 * bandwidth * alone.clamp_min(1e-30))
+            self.echoes,
+            diagnosis.direct_lag_variance[:, None],
+            self.noise / (2 * bandwidth * alone.clamp_min(1e-30)),
         ).clamp_max(setup.numerology.range_cell**2)
         self.gain_variance = setup.prior.gain_uncertainty.clamp_min(_LEAST_GAIN_UNCERTAINTY).square()[:, None]
 
@@ -75,8 +77,12 @@ class Likelihood:
         steered = steering(setup.ris_shape, cosines, dtype) @ self.rows.to(dtype)
         steady_gain = steered[..., -1]
         on_ris = (ris @ steady.to(dtype))[..., 0] - on_direct * overlap / direct_norm
-        correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * steady_gain * on_ris).abs() / self.noise
-        lost = power(steady_gain) * ((1 - self.weight) * ris_norm + self.weight * power(overlap) / direct_norm)
+        correlation = (
+            (steered[..., :-1] * ris).sum(-1) + self.weight * steady_gain * on_ris
+        ).abs() / self.noise
+        lost = power(steady_gain) * (
+            (1 - self.weight) * ris_norm + self.weight * power(overlap) / direct_norm
+        )
         energy = (array_energy(self.energy_table, cosines, dtype) * ris_norm - lost).clamp_min(0) / self.noise
 
         # A Rician gain: mean amplitude ρ, uniform phase, and a Gaussian part of variance v.
@@ -85,5 +91,7 @@ class Likelihood:
         spread, coherent = 1 + v * energy, 2 * rho * correlation
         explained = (v * correlation.square() - rho.square() * energy + coherent) / spread
         explained = explained + self.weight * power(on_direct) / (direct_norm * self.noise)
-        among_echoes = self.echoes * (lag - self.anchor[:, DIRECT_LAG, None]).square() / (2 * self.lag_variance)
+        among_echoes = (
+            self.echoes * (lag - self.anchor[:, DIRECT_LAG, None]).square() / (2 * self.lag_variance)
+        )
         return explained + (torch.special.i0e(coherent / spread) / spread).log() - among_echoes, explained

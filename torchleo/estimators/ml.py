@@ -15,6 +15,8 @@ from torchleo.estimators.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.fix import Fix, Status, flagged
 from torchleo.estimators.reporting import blanked, report, scaled_information
 from torchleo.estimators.search import find_candidates
+from torchleo.estimators.wander import without_wander
+from torchleo.model.state import RATES
 
 # A rival at least 5 standard deviations away that is no more than 100 times less likely.
 _RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
@@ -24,10 +26,10 @@ _RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
 class Effort:
     """How much work goes into a fit."""
 
-    candidates: int = 3
-    first_steps: int = 3
+    candidates: int = 2
+    first_steps: int = 2
     """For every candidate."""
-    last_steps: int = 4
+    last_steps: int = 3
     """For the best of them."""
 
 
@@ -36,8 +38,11 @@ class Solution:
     """The maximum-likelihood fix, and the work behind it that other estimators build on."""
 
     fix: Fix
+    snapshot: Snapshot
+    """The one that was fitted, less any wander."""
     best: Fit
     candidates: Fit
+    """The search's peaks under the chosen model, roughly polished."""
     diagnosis: Diagnosis
     energy_table: Complex64[Tensor, "frames x_lags z_lags"]
 
@@ -50,22 +55,30 @@ def maximum_likelihood(snapshot: Snapshot) -> Fix:
 def solve(snapshot: Snapshot, effort: Effort) -> Solution:
     """Search, polish, and choose between two models: two paths alone, or two paths among static echoes."""
     setup = snapshot.setup
+    snapshot, wander = without_wander(snapshot)
     energy_table = autocorrelation(setup.ris_profile, setup.ris_shape)
-    starts = find_candidates(snapshot, energy_table, effort.candidates)
-    # The peak of the varying part starts under both models.
-    starts = torch.cat([starts, starts[:, -1:]], 1)
+    count = effort.candidates
+    starts = find_candidates(snapshot, energy_table, count)
+    # The highest peak of the varying part starts under both models: it is the one to trust if the RIS is strong.
+    starts = torch.cat([starts[:, : count + 1], starts[:, count:]], 1)
     weight = torch.ones_like(starts[..., 0])
-    weight[:, -1] = ECHO_WEIGHT
+    weight[:, -count:] = ECHO_WEIGHT
     fitter = Fitter(snapshot)
     candidates = fitter.polish(starts, weight, effort.first_steps)
-    alone = candidates.cost[:, :-1].argmin(1, keepdim=True)
-    finalists = candidates.pick(torch.cat([alone, torch.full_like(alone, starts.shape[1] - 1)], 1))
+    alone, among_echoes = (
+        candidates.cost[:, :-count].argmin(1),
+        candidates.cost[:, -count:].argmin(1) + count + 1,
+    )
+    finalists = candidates.pick(torch.stack([alone, among_echoes], 1))
     finalists = fitter.polish(finalists.state, finalists.weight, effort.last_steps)
     best = finalists.pick(_has_echoes(finalists)[:, None].long())
-    diagnosis = diagnose(snapshot, best)
+    diagnosis = diagnose(snapshot, best, wander)
     fix = report(snapshot, best, diagnosis, fitter.newton_step(best, 0.0))
     status = flagged(fix.status, [(_has_rival(best, candidates, diagnosis), Status.AMBIGUOUS)])
-    return Solution(fix.replace(status=status), best, candidates, diagnosis, energy_table)
+    peaks = candidates.pick(
+        torch.arange(count, device=status.device) + (count + 1) * diagnosis.echoes[:, None]
+    )
+    return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
 
 
 def _has_echoes(finalists: Fit) -> Bool[Tensor, " frames"]:
@@ -77,11 +90,14 @@ def _has_echoes(finalists: Fit) -> Bool[Tensor, " frames"]:
     # A flaw of the surface leaves a residual at the RIS path's own lag, which is no echo.
     elsewhere = power(steady).sum(-1) - power((ris.conj() * steady).sum(-1))
     lost = varying_cost[:, 0] - varying_cost[:, 1]
-    return (elsewhere > noise_ceiling(bands) * noise) | (lost > (0.3 * finalists.energies[:, 1, 1]).clamp_min(25 * noise))
+    return (elsewhere > noise_ceiling(bands) * noise) | (
+        lost > (0.3 * finalists.energies[:, 1, 1]).clamp_min(25 * noise)
+    )
 
 
 def _has_rival(best: Fit, candidates: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
     apart = candidates.state - best.state
+    apart[..., RATES] = 0
     distance = ((apart @ scaled_information(best, diagnosis)[0][:, 0]) * apart).sum(-1)
     close = candidates.cost - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
     return (close & (distance > _RIVAL_SIGMAS**2) & (candidates.weight == best.weight)).any(1)

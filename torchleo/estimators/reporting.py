@@ -15,8 +15,17 @@ from torchleo.geometry.directions import angles, dot
 from torchleo.geometry.surface import direction_from
 from torchleo.model.information import Uncertainty
 from torchleo.model.parameters import ChannelParameters
-from torchleo.model.state import COSINES, DIRECT_LAG, DIRECT_RATE, LAGS, RATES, RIS_LAG
-from torchleo.model.state import position_of, sensitivity, velocity_of
+from torchleo.model.state import (
+    COSINES,
+    DIRECT_LAG,
+    DIRECT_RATE,
+    LAGS,
+    RATES,
+    RIS_LAG,
+    position_of,
+    sensitivity,
+    velocity_of,
+)
 
 
 def scaled_information(fit: Fit, diagnosis: Diagnosis) -> tuple[Tensor, Tensor]:
@@ -32,7 +41,9 @@ def clocks(
 ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
     """Clock bias and CFO: what the direct path shows beyond its geometry."""
     numerology = snapshot.setup.numerology
-    doppler = snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
+    doppler = (
+        snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
+    )
     delay = snapshot.delay[:, None] + (state[..., DIRECT_LAG] - rays.direct_length) / SPEED_OF_LIGHT
     clock_bias = wrap(delay + doppler * numerology.mid_time, 1 / numerology.subcarrier_spacing_hz)
     return clock_bias, doppler - rays.direct_rate / SPEED_OF_LIGHT
@@ -41,8 +52,14 @@ def clocks(
 def channel_parameters(snapshot: Snapshot, state: Float64[Tensor, "frames state"]) -> ChannelParameters:
     """A state in the units that users read."""
     doppler = snapshot.doppler[:, None] + state[:, RATES] / SPEED_OF_LIGHT
-    delay = snapshot.delay[:, None] + state[:, LAGS] / SPEED_OF_LIGHT + doppler * snapshot.setup.numerology.mid_time
-    return ChannelParameters(*delay.unbind(-1), *doppler.unbind(-1), *angles(direction_from(state[:, COSINES])))
+    delay = (
+        snapshot.delay[:, None]
+        + state[:, LAGS] / SPEED_OF_LIGHT
+        + doppler * snapshot.setup.numerology.mid_time
+    )
+    return ChannelParameters(
+        *delay.unbind(-1), *doppler.unbind(-1), *angles(direction_from(state[:, COSINES]))
+    )
 
 
 def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tensor) -> Fix:
@@ -57,9 +74,13 @@ def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tens
     spread = covariance.diagonal(dim1=-2, dim2=-1)[:, :3].sum(-1).sqrt()
     extra_path = (state[..., RIS_LAG] - state[..., DIRECT_LAG])[:, 0]
     # Past half the distance, the linear picture behind the covariance no longer holds.
-    degenerate = ~(spread < 0.5 * rays.distance[:, 0]) | ((rays.extra_path[:, 0] - extra_path).abs() > 0.05 * extra_path)
+    degenerate = ~(spread < 0.5 * rays.distance[:, 0]) | (
+        (rays.extra_path[:, 0] - extra_path).abs() > 0.05 * extra_path
+    )
     sigmas_to_go = (newton_step[..., None, :] @ information @ newton_step[..., None])[:, 0, 0, 0]
-    status = flagged(diagnosis.status, [(degenerate, Status.DEGENERATE), (sigmas_to_go > 1, Status.NOT_CONVERGED)])
+    status = flagged(
+        diagnosis.status, [(degenerate, Status.DEGENERATE), (sigmas_to_go > 1, Status.NOT_CONVERGED)]
+    )
     says_nothing = ~diagnosis.detected | (status == Status.NO_DIRECT_PATH) | (status == Status.DEGENERATE)
     covariance = covariance.masked_fill(says_nothing[:, None, None], torch.inf)
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
@@ -70,7 +91,7 @@ def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tens
         cfo=cfo[:, 0],
         covariance=covariance[:, :3, :3],
         clock_bias_std=covariance[:, 3, 3].sqrt() / SPEED_OF_LIGHT,
-        cfo_std=covariance[:, 4, 4].sqrt() / SPEED_OF_LIGHT,
+        cfo_std=(covariance[:, 4, 4] + diagnosis.wander_rate_variance).sqrt() / SPEED_OF_LIGHT,
         status=status,
         channel=channel_parameters(snapshot, state[:, 0]),
         gains=fit.gains[:, 0] / (constant * snapshot.scale[:, None]),
@@ -79,5 +100,7 @@ def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tens
 
 def blanked(fix: Fix) -> Fix:
     """`fix`, with NaN for the frames whose samples were not finite."""
-    blank = Fix.from_position(torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf))
+    blank = Fix.from_position(
+        torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf)
+    )
     return fix.where(fix.status != Status.NON_FINITE, blank.replace(status=fix.status))

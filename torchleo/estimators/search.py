@@ -22,9 +22,9 @@ MAX_SINE = 0.9999
 def find_candidates(
     snapshot: Snapshot, energy_table: Complex64[Tensor, "frames x_lags z_lags"], count: int
 ) -> Float64[Tensor, "frames candidates state"]:
-    """States at the `count` highest peaks of the likelihood, then one at the highest of its varying part alone.
+    """States at the `count` highest peaks of the likelihood, then at those of its varying part alone.
 
-    The direct path is projected out of the first, and all that is steady out of the second. Each score is divided
+    The direct path is projected out of the first, and all that is steady out of the others. Each score is divided
     by the energy that the projection leaves the RIS path.
     """
     setup = snapshot.setup
@@ -33,13 +33,8 @@ def find_candidates(
     reach = math.ceil(2 * setup.search.max_speed / step)
     found = [grid.peaks(index * step, count) for index in range(-reach, reach + 1)]
     states, scores = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    whole = scores[..., :count].flatten(1).topk(count).indices
-    varying = scores[..., count].argmax(1, keepdim=True)
-    chosen = [
-        states[:, :, :count].flatten(1, 2).take_along_dim(whole[..., None], 1),
-        states[:, :, count].take_along_dim(varying[..., None], 1),
-    ]
-    return torch.cat(chosen, 1)
+    # Each kind of peak is taken at the Doppler where it is highest.
+    return states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0]
 
 
 def within_half_space(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*batch 2"]:
@@ -57,11 +52,13 @@ class _Grid:
         sizes = [max(8, math.ceil(side / _GRID_STEP)) for side in setup.ris_shape]
         axes = [centred_range(size, device) * (2 / size) for size in sizes]
         self.steer_x, self.steer_z = (
-            line_steering(side, axis, torch.complex64) for side, axis in zip(setup.ris_shape, axes, strict=True)
+            line_steering(side, axis, torch.complex64)
+            for side, axis in zip(setup.ris_shape, axes, strict=True)
         )
         lag_x, lag_z = (line_steering(energy_table.shape[1 + i], axes[i], torch.complex64) for i in (0, 1))
         self.energy = (lag_x @ energy_table @ lag_z.mT).real.flatten(1).clamp_min(0)
         self.sizes = sizes
+        self.brightness = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
         summed = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
         self.cosines = wrap(summed - cosines_of(setup.incidence)[:, None], 2.0)
         self.visible = self.cosines.square().sum(-1) <= (1 + 1 / min(sizes)) ** 2
@@ -76,7 +73,9 @@ class _Grid:
         direct = self.direct_responses[:, steps + 1]
         # The direct path's lag is not known exactly either, so its derivative is projected out with it.
         slope = direct * snapshot.bands.wavenumbers(device)
-        slope = functional.normalize(slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30)
+        slope = functional.normalize(
+            slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30
+        )
         spanned = torch.stack([direct, slope], 1)
         self.projected = self.responses - (self.responses @ spanned.mH) @ spanned
         self.kept = power(self.projected).sum(-1).float()
@@ -87,24 +86,31 @@ class _Grid:
         return (along_z.mT.contiguous() @ self.steer_x.mT).mT.flatten(-2)
 
     def peaks(self, rate: float, count: int) -> tuple[Tensor, Tensor]:
-        """States and scores of `count` + 1 peaks, for a RIS path of this rate."""
+        """States and scores of both kinds of peak, for a RIS path of this rate."""
         snapshot = self.snapshot
         rates = snapshot.focus.new_zeros(len(snapshot), 2)
         rates[:, 1] = rate
         tables = correlate(snapshot, snapshot.setup.ris_profile, rates)
-        rows = torch.cat([self.responses.to(torch.complex64) @ tables.varying, tables.steady_profile[:, None]], 1)
+        rows = torch.cat(
+            [self.responses.to(torch.complex64) @ tables.varying, tables.steady_profile[:, None]], 1
+        )
         varying, steady_gain = self.over_directions(rows).split([len(self.lags), 1], 1)
         steady_energy = power(steady_gain)
         # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
-        varying_energy = (self.energy[:, None] - steady_energy).clamp_min(1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30)
+        varying_energy = (self.energy[:, None] - steady_energy).clamp_min(
+            1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30
+        )
         steady = (self.projected @ tables.steady_data.conj()[..., None]).to(torch.complex64)
         whole = self._best(
             torch.addcmul(varying, steady, steady_gain),
             torch.addcmul(varying_energy, self.kept[..., None], steady_energy),
             count,
         )
+        # At the heart of a beam the varying part's peak is narrower than the grid, so a second look favours it.
+        highest = self._best(varying, varying_energy, 1)
+        brightest = self._best(varying, varying_energy, count - 1, self.brightness)
         score, direction, lag, gain = (
-            torch.cat(pair, 1) for pair in zip(whole, self._best(varying, varying_energy, 1), strict=True)
+            torch.cat(part, 1) for part in zip(whole, highest, brightest, strict=True)
         )
         state = snapshot.focus.new_zeros(*score.shape, state_size(snapshot.setup))
         state[..., DIRECT_LAG] = self._direct_lag(tables, gain * steady_gain[:, 0].gather(1, direction), lag)
@@ -113,23 +119,28 @@ class _Grid:
         state[..., COSINES] = within_half_space(self.cosines.take_along_dim(direction[..., None], 1))
         return state, score
 
-    def _best(self, correlation: Tensor, energy: Tensor, count: int) -> tuple[Tensor, ...]:
+    def _best(
+        self, correlation: Tensor, energy: Tensor, count: int, favour: Tensor | float = 1.0
+    ) -> tuple[Tensor, ...]:
         """Score, direction index, lag index and gain of the highest peaks in distinct directions."""
         scores = power(correlation).div_(energy)
-        best = scores.amax(1) * self.visible
-        if count > 1:
-            padded = functional.pad(best.unflatten(-1, self.sizes)[:, None], (1, 1, 1, 1), mode="circular")[:, 0]
-            across = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
-            around = torch.maximum(torch.maximum(across[..., :-2], across[..., 1:-1]), across[..., 2:])
-            best = best * (best >= around.flatten(1))
+        best = scores.amax(1) * self.visible * favour
+        padded = functional.pad(best.unflatten(-1, self.sizes)[:, None], (1, 1, 1, 1), mode="circular")[:, 0]
+        across = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
+        around = torch.maximum(torch.maximum(across[..., :-2], across[..., 1:-1]), across[..., 2:])
+        best = best * (best >= around.flatten(1))
         score, direction = best.topk(count)
         lag = scores.take_along_dim(direction[:, None], 2).argmax(1)
-        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(direction[:, None], 2)
+        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(
+            direction[:, None], 2
+        )
         return score, direction, lag, at_peaks.gather(1, lag[:, None])[:, 0].conj()
 
     def _direct_lag(self, tables: Correlation, steady_gain: Tensor, lag: Tensor) -> Tensor:
         """Where the steady part peaks once each candidate is taken out of it."""
-        rest = tables.steady_data[:, None] - steady_gain[..., None] * self.responses.take_along_dim(lag[..., None], 1)
+        rest = tables.steady_data[:, None] - steady_gain[..., None] * self.responses.take_along_dim(
+            lag[..., None], 1
+        )
         heights = power(rest @ self.direct_responses.mH).sqrt()
         peak = heights.argmax(-1)
         return self.direct_lags[peak] + parabola_peak(heights, peak) * self.lag_step

@@ -64,7 +64,9 @@ class SimulatedDataset(IterableDataset):
         if not (len(self.snr_db) == 2 and -MAX_SNR_DB <= self.snr_db[0] <= self.snr_db[1] <= MAX_SNR_DB):
             raise InputError(f"snr_db must be a value, or a range from low to high, within ±{MAX_SNR_DB:g}")
         if not self.scenarios or batch_size < 1 or first_step < 0 or (steps is not None and steps < 1):
-            raise InputError("give a scenario, a batch_size and steps of 1 or more, and a first_step of 0 or more")
+            raise InputError(
+                "give a scenario, a batch_size and steps of 1 or more, and a first_step of 0 or more"
+            )
         if output not in ("snapshots", "frames"):
             raise InputError(f"output is {output!r}; choose snapshots or frames")
         if split not in ("train", "validation", "test"):

@@ -43,7 +43,11 @@ class SteadyPart(Batch):
         group = -(-data.shape[-1] // BANDS)
 
         def merged(values: Tensor) -> Tensor:
-            return functional.pad(values, (0, group * BANDS - values.shape[-1])).unflatten(-1, (BANDS, group)).sum(-1)
+            return (
+                functional.pad(values, (0, group * BANDS - values.shape[-1]))
+                .unflatten(-1, (BANDS, group))
+                .sum(-1)
+            )
 
         energy = merged(shape.square())
         weight = energy.clamp_min(1e-300)
@@ -67,9 +71,15 @@ class EchoModel(nn.Module):
         """The taps' lags in metres, and their powers relative to the direct path's."""
         outputs = self.profile(((elevation[:, None] - 1.0) / 0.25).float()).double()
         start = torch.linspace(
-            math.log(_NEAREST_TAP), math.log(_FARTHEST_TAP), self.taps, dtype=outputs.dtype, device=outputs.device
+            math.log(_NEAREST_TAP),
+            math.log(_FARTHEST_TAP),
+            self.taps,
+            dtype=outputs.dtype,
+            device=outputs.device,
         )
-        return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(-25, 3).exp()
+        return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(
+            -25, 3
+        ).exp()
 
     def forward(self, steady: SteadyPart, lags: Float64[Tensor, "frames lags"]) -> tuple[Tensor, Tensor]:
         """Log-likelihood of each lag, and the energy a band that the taps leave unexplained there."""

@@ -17,14 +17,15 @@ from torchleo.core.batch import Batch
 from torchleo.core.phases import phasor, power
 from torchleo.estimators.bayes import Posterior
 from torchleo.estimators.fix import Status
+from torchleo.estimators.ml import Effort
 from torchleo.estimators.prior import Belief
 from torchleo.geometry.directions import angles, length_and_direction
 from torchleo.geometry.surface import cosines_of, element_offsets, steering
 from torchleo.learning.echoes import SteadyPart
 from torchleo.model.state import COSINES, DIRECT_LAG, RIS_LAG, position_of
 
-PEAKS = 4
-SUMMARY = 26
+PEAKS = 1 + Effort.candidates
+SUMMARY = 23 + Effort.candidates
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Evidence(Batch):
     axes: Float64[Tensor, "frames 4 4"]
     """Rows: two directions across the ray from the RIS, the ray, and the lag."""
     peaks: Float64[Tensor, "frames peaks 4"]
-    """The likelihood's maximum, then the search's other candidates."""
+    """The likelihood's maximum, then the search's candidates."""
     box: Float64[Tensor, "frames 2 3"]
     summary: Float64[Tensor, "frames features"]
     steady: SteadyPart
@@ -68,11 +69,13 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
     laplace = -torch.linalg.solve_ex(precision[:, :3, :3], precision[:, :3, 3:])[0][..., 0]
     laplace = functional.pad(laplace * diagnosis.detected[:, None], (0, 1), value=1.0)
     slope = torch.where(likelihood.echoes, covariance[:, 3] / covariance[:, 3, 3:], laplace)
-    lag_precision = (1 / covariance[:, 3, 3] - 1 / likelihood.lag_variance[:, 0]).clamp_min(0) * diagnosis.echoes
+    lag_precision = (1 / covariance[:, 3, 3] - 1 / likelihood.lag_variance[:, 0]).clamp_min(
+        0
+    ) * diagnosis.echoes
 
-    states = torch.cat([best.state, solution.candidates.state[:, 1:PEAKS]], 1)
+    states = torch.cat([best.state, solution.candidates.state], 1)
     noise = diagnosis.effective_noise[:, None]
-    odds = (solution.candidates.cost[:, 1:PEAKS] - solution.candidates.cost[:, :1]) / noise
+    odds = (solution.candidates.cost - best.cost) / noise
     measured = best.gains[:, 0, 1:].abs() / likelihood.direct_amplitude
     flags = [diagnosis.detected, diagnosis.echoes, posterior.conflict, status == Status.OK]
     summary = [
@@ -118,7 +121,11 @@ def _steady_part(snapshot: Snapshot, posterior: Posterior) -> SteadyPart:
     doubt = 0.01 + noise / best.energies[:, 0, 1].clamp_min(noise)
     direct = snapshot.band_response(anchor_lag[:, None])[:, 0]
     wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
-    data = (likelihood.tables.steady_data - ris) * phasor(anchor_lag[:, None] * wavenumbers) * noise[:, None].rsqrt()
+    data = (
+        (likelihood.tables.steady_data - ris)
+        * phasor(anchor_lag[:, None] * wavenumbers)
+        * noise[:, None].rsqrt()
+    )
     data, shape, wavenumbers = SteadyPart.padded(data, direct.abs(), wavenumbers)
     return SteadyPart(
         data=data,

@@ -60,6 +60,9 @@ class Recipe(Section):
         """The sources' scenarios, for a recipe that lies in `folder`."""
         presets = preset_names()
         return [
-            Scenario.load(source.scenario if source.scenario.lower() in presets else folder / source.scenario, source.set)
+            Scenario.load(
+                source.scenario if source.scenario.lower() in presets else folder / source.scenario,
+                source.set,
+            )
             for source in self.sources
         ]

@@ -48,7 +48,10 @@ def train(
     weights, checkpoint = out / "weights.safetensors", out / "checkpoint.safetensors"
     architecture, network = _starting_network(settings, folder)
     ranges = training_range(scenarios, settings.snr_db, settings.seed)
-    described = {**settings.model_dump(mode="json"), "scenarios": [one.model_dump(mode="json") for one in scenarios]}
+    described = {
+        **settings.model_dump(mode="json"),
+        "scenarios": [one.model_dump(mode="json") for one in scenarios],
+    }
     # The count of workers changes no example, so a run may resume with another.
     text = json.dumps({key: value for key, value in described.items() if key != "workers"}, indent=1) + "\n"
     resuming = _claim_folder(out, text, overwrite) and checkpoint.exists()
@@ -62,7 +65,9 @@ def train(
         transform=functools.partial(make_lesson, network.inputs),
     )
     with _quiet_lightning():
-        trainer = _trainer(settings, out, chosen, _Bookkeeping(checkpoint, settings.checkpoint_every, progress))
+        trainer = _trainer(
+            settings, out, chosen, _Bookkeeping(checkpoint, settings.checkpoint_every, progress)
+        )
         module = Training(network, settings.learning_rate, settings.steps)
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
     if trainer.is_global_zero:
@@ -75,7 +80,9 @@ def train(
 def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Network]:
     if recipe.start_from is not None:
         shipped = recipe.start_from == "shipped"
-        start = TrainedNetwork.load(shipped_weights(recipe.network.kind) if shipped else folder / recipe.start_from)
+        start = TrainedNetwork.load(
+            shipped_weights(recipe.network.kind) if shipped else folder / recipe.start_from
+        )
         return start.architecture, start.network
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
@@ -98,12 +105,16 @@ def _claim_folder(out: Path, recipe: str, overwrite: bool) -> bool:
     return same and not overwrite
 
 
-def _trainer(recipe: Recipe, out: Path, device: torch.device, callback: lightning.Callback) -> lightning.Trainer:
+def _trainer(
+    recipe: Recipe, out: Path, device: torch.device, callback: lightning.Callback
+) -> lightning.Trainer:
     processes = int(os.environ.get("WORLD_SIZE", 1))
     here = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
     return lightning.Trainer(
         accelerator=device.type,
-        devices=[device.index] if device.index is not None and processes == 1 and device.type == "cuda" else here,
+        devices=[device.index]
+        if device.index is not None and processes == 1 and device.type == "cuda"
+        else here,
         num_nodes=processes // here,
         strategy="ddp" if processes > 1 else "auto",
         max_steps=recipe.steps,

@@ -10,10 +10,13 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
+from torchleo.channel.propagation import cast_rays
 from torchleo.channel.setup import Setup
 from torchleo.channel.snapshot import Bands, centred_times, slow_time_cycles, slow_time_response
+from torchleo.core.phases import phasor
+from torchleo.geometry.directions import dot
 from torchleo.geometry.surface import cosines_of, element_offsets, steering
-from torchleo.model.state import COSINE_RATES, COSINES, LAGS, RATES
+from torchleo.model.state import COSINE_RATES, COSINES, LAGS, RATES, position_of, velocity_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +45,10 @@ def per_state(gains: Complex128[Tensor, "*batch 2"], state_size: int) -> Complex
 
 
 def columns(
-    setup: Setup, bands: Bands, focus: Float64[Tensor, " frames"], state: Float64[Tensor, "frames points state"]
+    setup: Setup,
+    bands: Bands,
+    focus: Float64[Tensor, " frames"],
+    state: Float64[Tensor, "frames points state"],
 ) -> Columns:
     """The columns at each state."""
     numerology, device = setup.numerology, state.device
@@ -53,7 +59,9 @@ def columns(
     if setup.moving:
         slow.append(ris[..., 1:, :] * centred_times(numerology, device))
     band = bands.response(state[..., LAGS], focus[:, None, None])
-    return Columns(torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2))
+    return Columns(
+        torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2)
+    )
 
 
 def gram(slow_gram: Tensor, band: Tensor) -> Complex128[Tensor, "frames points columns columns"]:
@@ -69,21 +77,33 @@ def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tenso
 
 
 def drifting_profile(
-    setup: Setup, cosine_rates: Float64[Tensor, "frames points 2"]
+    setup: Setup, state: Float64[Tensor, "frames points state"]
 ) -> Complex[Tensor, "frames points symbols elements"]:
-    """The profiles as a user whose direction turns at these rates sees them from the middle of the frame."""
-    drift = cosine_rates[..., None, :] * centred_times(setup.numerology, setup.device)[:, None]
-    return steering(setup.ris_shape, drift, setup.ris_profile.dtype).mul_(setup.ris_profile[:, None])
+    """The profiles as a moving user sees them: the direction turns, and the distance is not quite linear in time."""
+    times, dtype = centred_times(setup.numerology, setup.device), setup.ris_profile.dtype
+    rays = cast_rays(setup, position_of(setup, state))
+    velocity = velocity_of(setup, state, rays)
+    # Noise can make the velocity far larger than it may be, and its square would then do harm.
+    velocity = velocity * (
+        setup.search.max_speed / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True)
+    ).clamp_max(1)
+    receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
+    bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
+    motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
+    turned = steering(setup.ris_shape, state[..., None, COSINE_RATES] * times[:, None], dtype)
+    return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
 
 
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
     """g, and its derivatives by the two cosines."""
     profile = setup.ris_profile
-    response = steering(setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype)
+    response = steering(
+        setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype
+    )
     slopes = (1j * math.pi * element_offsets(setup.ris_shape, state.device)).to(profile.dtype)
     weights = torch.cat([response[..., None, :], response[..., None, :] * slopes], -2)
     if setup.moving:
-        gains = weights @ drifting_profile(setup, state[..., COSINE_RATES]).mT
+        gains = weights @ drifting_profile(setup, state).mT
     else:
         gains = (weights.flatten(1, 2) @ profile.mT).unflatten(1, (-1, 3))
     return gains.to(torch.complex128)

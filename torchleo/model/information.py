@@ -58,7 +58,9 @@ class Uncertainty:
         spread = values.clamp_min(_SINGULAR).rsqrt()[..., None, :]
         return cls(vectors * spread * informed, vectors * ~informed, scale)
 
-    def covariance(self, gradients: Float64[Tensor, "... quantities unknowns"]) -> Float64[Tensor, "... quantities quantities"]:
+    def covariance(
+        self, gradients: Float64[Tensor, "... quantities unknowns"]
+    ) -> Float64[Tensor, "... quantities quantities"]:
         """Covariance of quantities with these gradients; infinite in the rows and columns of the unknowable."""
         gradients = gradients * self.scale[..., None, :]
         root = gradients @ self.known

@@ -43,7 +43,9 @@ class Scenario(Section):
     sweep: Sweep = Sweep()
 
     @classmethod
-    def load(cls, source: "str | os.PathLike[str] | Scenario", overrides: Mapping[str, Any] | None = None) -> "Scenario":
+    def load(
+        cls, source: "str | os.PathLike[str] | Scenario", overrides: Mapping[str, Any] | None = None
+    ) -> "Scenario":
         """A preset by name, a TOML file or another scenario, with `overrides` such as {"radio.symbols": 64}."""
         if isinstance(source, Scenario):
             if not overrides:
@@ -82,7 +84,9 @@ class Scenario(Section):
             np.linspace(*self.satellite.azimuth_deg, 361), np.linspace(*self.satellite.elevation_deg, 46)
         )
         level, turn = np.cos(np.radians(elevation)), np.radians(azimuth)
-        ahead = np.stack([level * np.cos(turn), level * np.sin(turn), np.sin(np.radians(elevation))], -1) @ facing
+        ahead = (
+            np.stack([level * np.cos(turn), level * np.sin(turn), np.sin(np.radians(elevation))], -1) @ facing
+        )
         if ahead.min() <= 1e-9:
             worst = ahead.argmin()
             raise ValueError(

@@ -88,7 +88,9 @@ class Ris(Section):
     profile: Annotated[Literal["random", "beam", "paper-beam", "fixed"], AnyCase] = "random"
     """"random": new phases each symbol. "beam": beams scattered round a rough fix, which the receiver is given.
     "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile."""
-    beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field((1.0, 1.0, 1.0), min_length=3, max_length=3)
+    beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field(
+        (1.0, 1.0, 1.0), min_length=3, max_length=3
+    )
     """Standard deviation in x, y and z, in metres, of the rough fix and of the beams round it."""
     phase_bits: Annotated[Whole, Field(ge=1, le=16)] | None = None
     """Resolution of the phases, known to the receiver; "none" is continuous."""

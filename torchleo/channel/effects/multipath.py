@@ -36,15 +36,22 @@ def tapped_delay_line(state: Propagation, effects: Effects, stream: Stream) -> P
     if effects.tdl in ("c", "d"):
         fading[:, 0] = 1
     taps = fading * (powers / powers.sum()).sqrt()
-    spread = dense_urban_spread(state.elevation)[:, None] if effects.delay_spread is None else effects.delay_spread
+    spread = (
+        dense_urban_spread(state.elevation)[:, None] if effects.delay_spread is None else effects.delay_spread
+    )
     paths, truth = state.paths, state.truth
     doppler = paths.doppler[:, :1].expand(-1, len(delays) - 1)
     if truth.velocity is not None:
         # Each echo reaches a moving user from a level direction of its own.
         bearing = stream.uniform("tap bearings", len(delays) - 1, high=math.tau)
-        turned = unit_vector(bearing, torch.zeros_like(bearing)) - cast_rays(state.setup, truth.position[:, None]).skyward
+        turned = (
+            unit_vector(bearing, torch.zeros_like(bearing))
+            - cast_rays(state.setup, truth.position[:, None]).skyward
+        )
         doppler = doppler + dot(truth.velocity[:, None], turned) / SPEED_OF_LIGHT
-    echoes = state.with_echoes(paths.delay[:, :1] + delays[1:] * spread, doppler, paths.gain[:, :1] * taps[:, 1:, None])
+    echoes = state.with_echoes(
+        paths.delay[:, :1] + delays[1:] * spread, doppler, paths.gain[:, :1] * taps[:, 1:, None]
+    )
     return echoes.scaled(0, taps[:, 0])
 
 
@@ -64,10 +71,16 @@ def point_scatterers(state: Propagation, effects: Effects, stream: Stream) -> Pr
     setup, truth, paths = state.setup, state.truth, state.paths
     low, high = effects.scatterer_distance
     bearing, height, reach, phase = stream.uniform("scatterers", count, 4).unbind(-1)
-    distance, towards = low + (high - low) * reach, unit_vector(math.tau * bearing, _HIGHEST_SCATTERER * height)
+    distance, towards = (
+        low + (high - low) * reach,
+        unit_vector(math.tau * bearing, _HIGHEST_SCATTERER * height),
+    )
     user = cast_rays(setup, truth.position[:, None])
     scatterer = cast_rays(setup, truth.position[:, None] + distance[..., None] * towards)
-    extra, faster = scatterer.direct_length + distance - user.direct_length, scatterer.direct_rate - user.direct_rate
+    extra, faster = (
+        scatterer.direct_length + distance - user.direct_length,
+        scatterer.direct_rate - user.direct_rate,
+    )
     if truth.velocity is not None:
         own_rate = dot(truth.velocity[:, None], towards - user.skyward)
         extra, faster = extra + own_rate * setup.numerology.mid_time, faster + own_rate

@@ -28,13 +28,18 @@ def amplified(
 
 
 def add_phase_noise(
-    samples: Complex64[Tensor, "frames symbols samples"], numerology: Numerology, effects: Effects, stream: Stream
+    samples: Complex64[Tensor, "frames symbols samples"],
+    numerology: Numerology,
+    effects: Effects,
+    stream: Stream,
 ) -> None:
     """Turn the samples, in place, by a Wiener phase whose variance grows by 2π·linewidth each second."""
     if not effects.phase_noise_linewidth_hz:
         return
     symbols, count = samples.shape[1:]
-    steps = torch.view_as_real(stream.complex_normal("phase noise", symbols, -(-count // 2))).flatten(2)[..., :count]
+    steps = torch.view_as_real(stream.complex_normal("phase noise", symbols, -(-count // 2))).flatten(2)[
+        ..., :count
+    ]
     # The walk goes on through each cyclic prefix.
     steps[:, 1:, 0] *= math.sqrt(1 + numerology.cp_fraction * count)
     sample_period = 1 / (count * numerology.subcarrier_spacing_hz)
