@@ -14,9 +14,7 @@ Frame = Mapping[str, np.ndarray]
 
 def unit(azimuth: float, elevation: float) -> np.ndarray:
     """The paper's u(θ)."""
-    return np.array(
-        [np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)]
-    )
+    return np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
 
 
 def element_positions(frame: Frame) -> np.ndarray:
@@ -35,9 +33,7 @@ def local_direction(frame: Frame, point: np.ndarray) -> np.ndarray:
 def ris_gain(frame: Frame, to_user: np.ndarray) -> np.ndarray:
     """G_RIS for each symbol."""
     both = local_direction(frame, frame["sat_position"]) + to_user
-    return frame["ris_profile"] @ np.exp(
-        2j * np.pi * frame["carrier_hz"] / C * element_positions(frame) @ both
-    )
+    return frame["ris_profile"] @ np.exp(2j * np.pi * frame["carrier_hz"] / C * element_positions(frame) @ both)
 
 
 def range_and_doppler(frame: Frame, point: np.ndarray) -> tuple[float, float]:
@@ -93,9 +89,7 @@ def samples_from_channel(frame: Frame, parameters: np.ndarray, gains: np.ndarray
 
 def noise_free_samples(frame: Frame) -> np.ndarray:
     """The frame that its own truth gives."""
-    parameters = channel_parameters(
-        frame, frame["true_position"], frame["true_clock_bias"], frame["true_cfo"]
-    )
+    parameters = channel_parameters(frame, frame["true_position"], frame["true_clock_bias"], frame["true_cfo"])
     return samples_from_channel(frame, parameters, frame["true_gains"])
 
 
@@ -115,9 +109,7 @@ def exact_samples(frame: Frame) -> np.ndarray:
     samples = np.zeros(frame["pilots"].shape, complex)
     for symbol, start in enumerate(m.time[:, 0]):
         t = start + m.index[0] / (m.count * m.spacing)
-        elements = (
-            np.exp(2j * np.pi * np.outer(m.carrier + frequencies, advances)) @ frame["ris_profile"][symbol]
-        )
+        elements = np.exp(2j * np.pi * np.outer(m.carrier + frequencies, advances)) @ frame["ris_profile"][symbol]
         paths = zip(frame["true_gains"], (1.0, elements), (tau_su, tau_sru), (nu_su, nu_sru), strict=True)
         for alpha, response, tau, nu in paths:
             tones = np.exp(2j * np.pi * np.outer(t - tau + nu * t - start, frequencies))
@@ -194,11 +186,7 @@ def algorithm_1(frame: Frame, fft_size: int = 2**13) -> dict[str, np.ndarray]:
     # Section IV-B, with the range in closed form.
     u = frame["ris_rotation"] @ unit(azimuth, elevation)
     extra = C * (tau_sru - tau_su)
-    d_ru = (
-        extra
-        * (2 * d_sr - extra)
-        / (2 * (d_sr - extra + (frame["sat_position"] - frame["ris_position"]) @ u))
-    )
+    d_ru = extra * (2 * d_sr - extra) / (2 * (d_sr - extra + (frame["sat_position"] - frame["ris_position"]) @ u))
     position = frame["ris_position"] + d_ru * u
     d_su, geometric_doppler = range_and_doppler(frame, position)
     return {

@@ -1,1 +1,94 @@
+"""Positioning with one LEO satellite and one RIS: a batched simulator, estimators and bounds in PyTorch.
+
+The names in `__all__` are the public interface, and are kept from release to release. Each loads on first use, so
+importing torchleo loads neither torch, Lightning nor matplotlib. docs/api.md describes them.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+_HOMES = {
+    "Scenario": "scenario.scenario",
+    "simulate": "channel.simulation",
+    "synthesize": "channel.simulation",
+    "Frames": "channel.frames",
+    "Truth": "channel.frames",
+    "acquire": "channel.acquisition",
+    "Snapshot": "channel.snapshot",
+    "locate": "locating",
+    "Fix": "estimators.fix",
+    "Status": "estimators.fix",
+    "crlb": "bounds.crlb",
+    "mcrb": "bounds.mcrb",
+    "Bound": "bounds.bound",
+    "evaluate": "evaluation.comparison",
+    "Results": "evaluation.results",
+    "load_frames": "io.reading",
+    "load_truth": "io.reading",
+    "FrameFile": "io.reading",
+    "save_frames": "io.writing",
+    "SimulatedDataset": "learning.dataset",
+    "SimulatedDataModule": "learning.datamodule",
+    "train": "learning.training",
+    "InputError": "core.errors",
+    "InputWarning": "core.errors",
+}
+
+if TYPE_CHECKING:
+    from torchleo.bounds.bound import Bound
+    from torchleo.bounds.crlb import crlb
+    from torchleo.bounds.mcrb import mcrb
+    from torchleo.channel.acquisition import acquire
+    from torchleo.channel.frames import Frames, Truth
+    from torchleo.channel.simulation import simulate, synthesize
+    from torchleo.channel.snapshot import Snapshot
+    from torchleo.core.errors import InputError, InputWarning
+    from torchleo.estimators.fix import Fix, Status
+    from torchleo.evaluation.comparison import evaluate
+    from torchleo.evaluation.results import Results
+    from torchleo.io.reading import FrameFile, load_frames, load_truth
+    from torchleo.io.writing import save_frames
+    from torchleo.learning.datamodule import SimulatedDataModule
+    from torchleo.learning.dataset import SimulatedDataset
+    from torchleo.learning.training import train
+    from torchleo.locating import locate
+    from torchleo.scenario.scenario import Scenario
+
+__all__ = [
+    "Bound",
+    "Fix",
+    "FrameFile",
+    "Frames",
+    "InputError",
+    "InputWarning",
+    "Results",
+    "Scenario",
+    "SimulatedDataModule",
+    "SimulatedDataset",
+    "Snapshot",
+    "Status",
+    "Truth",
+    "acquire",
+    "crlb",
+    "evaluate",
+    "load_frames",
+    "load_truth",
+    "locate",
+    "mcrb",
+    "save_frames",
+    "simulate",
+    "synthesize",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchleo' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torchleo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

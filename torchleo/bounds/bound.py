@@ -55,9 +55,7 @@ def channel_gradients(
     return gradients
 
 
-def bound_from(
-    user: Float64[Tensor, "frames 5 5"], channel: Float64[Tensor, "frames 6 6"], silent: Tensor
-) -> Bound:
+def bound_from(user: Float64[Tensor, "frames 5 5"], channel: Float64[Tensor, "frames 6 6"], silent: Tensor) -> Bound:
     """A bound from mean-square error matrices: of position, c·clock bias and c·CFO, and of the channel."""
     user_variance, channel_variance = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (user, channel))
     unknown = channel_variance.isinf()

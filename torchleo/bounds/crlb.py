@@ -42,16 +42,12 @@ def crlb(frames: Frames | Snapshot, truth: Truth) -> Bound:
     return setup_bound(frames.setup, truth, pilots=frames.pilots)
 
 
-def setup_bound(
-    setup: Setup, truth: Truth, pilots: Tensor | None = None, bands: Bands | None = None
-) -> Bound:
+def setup_bound(setup: Setup, truth: Truth, pilots: Tensor | None = None, bands: Bands | None = None) -> Bound:
     """`crlb` without the samples, which it does not read. With `bands`, the bound of the sub-band sums."""
     numerology = setup.numerology
     if numerology.symbols >= _FEW_SYMBOLS:
         pilots = None
-    size = setup.profile_bytes * (3 if setup.moving else 1) + 200 * (
-        numerology.subcarriers + numerology.symbols
-    )
+    size = setup.profile_bytes * (3 if setup.moving else 1) + 200 * (numerology.subcarriers + numerology.symbols)
     size += 0 if pilots is None else 80 * numerology.frame_bytes
 
     def work(chosen: slice) -> Bound:
@@ -95,9 +91,7 @@ def _doppler_within_symbols(setup: Setup) -> float:
     numerology = setup.numerology
     subcarriers, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
     fast = (numerology.carrier_hz / spacing) ** 2 * (1 - subcarriers**-2) / 12
-    walk = (
-        (spacing * numerology.symbol_period) ** 2 * (subcarriers**2 - 1) * (numerology.symbols**2 - 1) / 144
-    )
+    walk = (spacing * numerology.symbol_period) ** 2 * (subcarriers**2 - 1) * (numerology.symbols**2 - 1) / 144
     return (math.tau / SPEED_OF_LIGHT) ** 2 * (fast + walk)
 
 
@@ -111,9 +105,7 @@ def _sample_gram(setup: Setup, truth: Truth, factors: Columns, pilots: Tensor) -
     band = per_column_band(factors.band[:, 0], 1, factors.slow.shape[2])
     spectra = slow[..., None] * band[..., None, :] * (pilots * ramp(slope, count, torch.complex128))[:, None]
     index, per_rate = centred_range(count, device), 1j * math.tau / SPEED_OF_LIGHT
-    spectra[:, 4:6] += spectra[:, :2] * (
-        per_rate * spacing * index * centred_times(numerology, device)[:, None]
-    )
+    spectra[:, 4:6] += spectra[:, :2] * (per_rate * spacing * index * centred_times(numerology, device)[:, None])
     samples = torch.fft.ifft(spectra, norm="ortho")
     samples[:, 4:6] += samples[:, :2] * (per_rate * numerology.carrier_hz / (count * spacing) * index)
     ramps = fast_time_ramp(numerology, doppler - doppler[:, :1])

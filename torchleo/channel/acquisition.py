@@ -48,9 +48,7 @@ def acquire(frames: Frames) -> Snapshot:
             spectrum_of(at, doppler[at]), delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup)
         )
 
-    data = torch.cat(
-        list(in_chunks(compress, len(frames), 2 * numerology.frame_bytes, frames.device, cached=True))
-    )
+    data = torch.cat(list(in_chunks(compress, len(frames), 2 * numerology.frame_bytes, frames.device, cached=True)))
     expected = reference_delay - reference_doppler * setup.numerology.mid_time
     delay = expected + wrap(delay - expected, 1 / setup.numerology.subcarrier_spacing_hz)
     return centred_snapshot(data, delay, doppler, bands, setup, scale)

@@ -76,9 +76,7 @@ def peak_of_tone(
     return best
 
 
-def parabola_peak(
-    scores: Float[Tensor, "*batch points"], index: Int64[Tensor, "*batch"]
-) -> Float64[Tensor, "*batch"]:
+def parabola_peak(scores: Float[Tensor, "*batch points"], index: Int64[Tensor, "*batch"]) -> Float64[Tensor, "*batch"]:
     """Where the parabola through the scores round `index` peaks, in steps from it. The axis is circular."""
     around = (index[..., None] + torch.arange(-1, 2, device=index.device)) % scores.shape[-1]
     before, at, after = scores.gather(-1, around).double().unbind(-1)

@@ -37,9 +37,7 @@ def render(
     return samples
 
 
-def mid_symbol_phasor(
-    numerology: Numerology, doppler: Float64[Tensor, "*batch"]
-) -> Complex[Tensor, "*batch"]:
+def mid_symbol_phasor(numerology: Numerology, doppler: Float64[Tensor, "*batch"]) -> Complex[Tensor, "*batch"]:
     """The phase that a Doppler has turned through by the middle of a symbol."""
     middle = (numerology.subcarriers - 1) / (2 * numerology.subcarriers * numerology.subcarrier_spacing_hz)
     return phasor(numerology.carrier_hz * middle * doppler)

@@ -65,9 +65,7 @@ def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames poin
     return pattern * last_leg * rays.direct_length / inbound_length
 
 
-def array_gain(
-    setup: Setup, departure: Float64[Tensor, "frames times 3"]
-) -> Complex[Tensor, "frames symbols"]:
+def array_gain(setup: Setup, departure: Float64[Tensor, "frames times 3"]) -> Complex[Tensor, "frames symbols"]:
     """g[l] = Σ_n ω[l,n]·exp(j(2π/λ) p_n·(u_sat + u_ue)), for one direction or for one in each symbol."""
     cosines = cosines_of(setup.incidence[:, None] + departure)
     profile = setup.ris_profile

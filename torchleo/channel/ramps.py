@@ -48,9 +48,7 @@ def block_sums(
     whole = count - count % width
     sums = (fine[..., None, :] @ spectrum[..., :whole].unflatten(-1, (-1, width)).mT)[..., 0, :]
     if whole < count:
-        sums = torch.cat(
-            [sums, (spectrum[..., whole:] * fine[..., : count - whole]).sum(-1, keepdim=True)], -1
-        )
+        sums = torch.cat([sums, (spectrum[..., whole:] * fine[..., : count - whole]).sum(-1, keepdim=True)], -1)
     return sums * coarse
 
 

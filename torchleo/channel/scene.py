@@ -18,7 +18,8 @@ from torchleo.core.streams import Stream
 from torchleo.geometry.orbit import circular_orbit
 from torchleo.scenario.scenario import Scenario
 
-_EFFECTS_GAIN_UNCERTAINTY = 0.4
+# The gain uncertainty of a receiver that is told to expect a real surface and a real channel.
+UNSURE_GAIN = 0.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ def numerology_of(scenario: Scenario) -> Numerology:
     )
 
 
+def frame_bytes_of(scenario: Scenario) -> int:
+    """About what a simulated frame takes in memory: its samples, and its profiles as commanded and as they are."""
+    return numerology_of(scenario).frame_bytes + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
+
+
 def search_of(scenario: Scenario) -> Search:
     """Search limits that cover all that the scenario can draw."""
     user = scenario.user
@@ -60,9 +66,7 @@ def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     return Prior(
         max_clock_bias=shared(user.max_clock_bias, count, device),
         max_cfo=shared(user.max_cfo_ppm * 1e-6, count, device),
-        gain_uncertainty=shared(
-            _EFFECTS_GAIN_UNCERTAINTY * scenario.effects.active if doubt is None else doubt, count, device
-        ),
+        gain_uncertainty=shared(UNSURE_GAIN * scenario.effects.active if doubt is None else doubt, count, device),
         region=None if user.region is None else shared(user.region, count, device).mT,
     )
 
@@ -76,10 +80,11 @@ def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 
     return stream.phasors("pilots", radio.symbols, radio.subcarriers, bits=2).mul_((1 + 1j) / math.sqrt(2))
 
 
-def draw_scene(scenario: Scenario, stream: Stream) -> Scene:
-    """One geometry, one set of profiles and one user for each frame of `stream`."""
+def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
+    """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
     ris, count, device = scenario.ris, stream.count, stream.device
     truth = _draw_user(scenario, stream)
+    truth = truth if position is None else truth.replace(position=position)
     sat_position, sat_velocity, sat_acceleration = _draw_satellite(scenario, stream)
     ris_position = shared(ris.position, count, device)
     ris_rotation = shared(scenario.ris_rotation.tolist(), count, device)
@@ -102,16 +107,14 @@ def draw_scene(scenario: Scenario, stream: Stream) -> Scene:
         ris_profile=profile,
         sat_position=sat_position,
         sat_velocity=sat_velocity,
-        sat_acceleration=sat_acceleration if scenario.satellite.true_range else None,
+        sat_acceleration=sat_acceleration if scenario.satellite.true_range or scenario.orbit else None,
         prior=prior,
         search=search_of(scenario),
     )
     return Scene(setup, truth)
 
 
-def _within(
-    stream: Stream, name: str, spans: Sequence[tuple[float, float]]
-) -> Float64[Tensor, "frames spans"]:
+def _within(stream: Stream, name: str, spans: Sequence[tuple[float, float]]) -> Float64[Tensor, "frames spans"]:
     low, high = shared(spans, 1, stream.device).unbind(-1)
     return low + (high - low) * stream.uniform(name, len(spans))
 
@@ -136,6 +139,9 @@ def _draw_user(scenario: Scenario, stream: Stream) -> Truth:
 
 
 def _draw_satellite(scenario: Scenario, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
+    if scenario.orbit is not None:
+        position, velocity, acceleration = shared(scenario.orbit.state, stream.count, stream.device).unbind(1)
+        return position, velocity, acceleration
     satellite = scenario.satellite
     spans = [satellite.azimuth_deg, satellite.elevation_deg, satellite.heading_deg]
     return circular_orbit(satellite.altitude, *_within(stream, "satellite", spans).deg2rad().unbind(-1))

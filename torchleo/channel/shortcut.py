@@ -6,10 +6,12 @@ import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 
-from torchleo.channel.acquisition import check_estimable, searched_symbols
+from torchleo.channel.acquisition import acquire, check_estimable, searched_symbols
 from torchleo.channel.centring import centred_snapshot
 from torchleo.channel.frames import Paths
+from torchleo.channel.scene import Scene
 from torchleo.channel.setup import Setup
+from torchleo.channel.simulation import paths_of, render_frames
 from torchleo.channel.snapshot import (
     Bands,
     Snapshot,
@@ -18,14 +20,27 @@ from torchleo.channel.snapshot import (
     path_constant,
     slow_time_response,
 )
+from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power
 from torchleo.core.streams import Stream
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.scenario.scenario import Scenario
 
 # The coarse search's errors in its own resolution cells, as its interpolation leaves them without noise.
 _LAG_FLOOR, _RATE_FLOOR = 0.02, 0.002
 # Its errors in noise, over the Cramér-Rao bound of the symbols that it reads.
 _LAG_EXCESS, _RATE_EXCESS = 2.0, 1.2
+
+
+def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Snapshot:
+    """The scene's snapshots: by the shortcut, or the long way if an effect acts on single samples."""
+    if not scenario.effects.on_waveform:
+        return render_snapshot(scene.setup, paths_of(scene.truth), stream, noise)
+
+    def long_way(at: slice) -> Snapshot:
+        return acquire(render_frames(scenario, scene[at], stream[at], noise))
+
+    return Snapshot.cat(list(in_chunks(long_way, len(scene), scene.setup.numerology.frame_bytes, stream.device)))
 
 
 def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = True) -> Snapshot:
@@ -41,9 +56,7 @@ def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = Tr
     bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
     lag_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
     lag_error = lag_error * (_LAG_FLOOR**2 + (_LAG_EXCESS * bound).square()).sqrt() * numerology.range_cell
-    rate_error = (
-        rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
-    )
+    rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
     delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time + lag_error / SPEED_OF_LIGHT
     doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
     data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))

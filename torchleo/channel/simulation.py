@@ -16,7 +16,7 @@ from torchleo.channel.effects.waveform import add_phase_noise, amplified
 from torchleo.channel.frames import Frames, Paths, Truth
 from torchleo.channel.link import carrier_to_noise_db
 from torchleo.channel.ofdm import render
-from torchleo.channel.scene import Scene, draw_scene, numerology_of, pilots_of
+from torchleo.channel.scene import Scene, draw_scene, frame_bytes_of, pilots_of
 from torchleo.channel.setup import Setup
 from torchleo.channel.tracing import trace_paths, unit_gains
 from torchleo.core.batch import compact
@@ -56,10 +56,7 @@ def simulate(
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)
-    frame_bytes = numerology_of(scenario).frame_bytes + 8 * scenario.radio.symbols * np.prod(
-        scenario.ris.shape
-    )
-    check_bytes(count * int(frame_bytes), f"{count} frames", "simulate fewer at a time, moving `start` on")
+    check_bytes(count * frame_bytes_of(scenario), f"{count} frames", "simulate fewer at a time, moving `start` on")
     scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
     return render_frames(scenario, scene, stream, noise), scene.truth
 
@@ -74,12 +71,16 @@ def frame_stream(count: int, seed: int, start: int, device: torch.device | str |
 
 
 def draw_channel(
-    scenario: Scenario, stream: Stream, snr_db: Level | None = None, tx_power_dbm: Level | None = None
+    scenario: Scenario,
+    stream: Stream,
+    snr_db: Level | None = None,
+    tx_power_dbm: Level | None = None,
+    position: Tensor | None = None,
 ) -> Scene:
     """A scene whose truth is complete, down to the paths, at the level asked for."""
     if snr_db is not None and tx_power_dbm is not None:
         raise InputError("give snr_db or tx_power_dbm, not both")
-    scene = draw_scene(scenario, stream)
+    scene = draw_scene(scenario, stream, position)
     setup, truth = scene.setup, scene.truth
     gains = unit_gains(setup, truth)
     paths = trace_paths(setup, truth.replace(gains=gains))
@@ -87,9 +88,7 @@ def draw_channel(
     if snr_db is None:
         watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
         length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
-        level_db = carrier_to_noise_db(
-            scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length
-        )
+        level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
     true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
@@ -145,20 +144,18 @@ def paths_of(truth: Truth) -> Paths:
 def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]:
     # Checking a tensor that is already on the GPU would make the host wait for it.
     on_host = not isinstance(value, Tensor) or value.device.type == "cpu"
-    if on_host and not np.all(
-        np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB
-    ):
+    if on_host and not np.all(np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB):
         raise InputError(f"{name} must be finite and within ±{MAX_SNR_DB:g}; for no noise, pass noise=False")
     levels = torch.as_tensor(value, dtype=torch.float64, device=stream.device).flatten()
     if len(levels) not in (1, stream.count):
-        raise InputError(
-            f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames"
-        )
+        raise InputError(f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames")
     return levels.expand(stream.count)
 
 
 def _doppler_spread(scenario: Scenario) -> float:
     altitude, effects = scenario.satellite.altitude, scenario.effects
+    if scenario.orbit is not None:
+        altitude = scenario.orbit.state[0][2]
     reach = scenario.user.reach(scenario.ris.position) + 4 * effects.ris_position_error
     reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
     return (orbital_speed(altitude) * reach / altitude + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT

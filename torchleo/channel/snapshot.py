@@ -34,9 +34,7 @@ class Bands:
     def covering(cls, setup: Setup) -> "Bands":
         """The fewest bands that keep every path that the setup seeks, when summed about the middle one."""
         numerology = setup.numerology
-        cycles_per_subcarrier = (
-            numerology.subcarrier_spacing_hz * setup.search.max_extra_path / 2 / SPEED_OF_LIGHT
-        )
+        cycles_per_subcarrier = numerology.subcarrier_spacing_hz * setup.search.max_extra_path / 2 / SPEED_OF_LIGHT
         widest = max(1, min(int(_MAX_TURN / cycles_per_subcarrier), numerology.subcarriers // _MIN_BANDS))
         even = (width for width in range(widest, widest * 3 // 4, -1) if numerology.subcarriers % width == 0)
         return cls(numerology, next(even, widest))
@@ -49,9 +47,7 @@ class Bands:
     def widths(self, device: torch.device) -> Float64[Tensor, " #bands"]:
         """Subcarriers in each band; a single number if all are alike."""
         total = self.numerology.subcarriers
-        starts = torch.arange(
-            0, total if total % self.width else 1, self.width, dtype=torch.float64, device=device
-        )
+        starts = torch.arange(0, total if total % self.width else 1, self.width, dtype=torch.float64, device=device)
         return (total - starts).clamp_max(self.width)
 
     def wavenumbers(self, device: torch.device) -> Float64[Tensor, " bands"]:
@@ -71,9 +67,7 @@ class Bands:
         response = phasor(-lag[..., None] * self.wavenumbers(lag.device), dtype)
         return response * self._amplitudes(lag - focus).to(response.real.dtype)
 
-    def energy(
-        self, lag: Float64[Tensor, "*batch"], focus: Float64[Tensor, "*#batch"]
-    ) -> Float64[Tensor, "*batch"]:
+    def energy(self, lag: Float64[Tensor, "*batch"], focus: Float64[Tensor, "*#batch"]) -> Float64[Tensor, "*batch"]:
         """The squared norm of `response`."""
         return self._amplitudes(lag - focus).square().mean(-1) * self.count
 
@@ -93,9 +87,7 @@ def slow_time_cycles(numerology: Numerology, device: torch.device) -> Float64[Te
     return centred_times(numerology, device) * (numerology.centre_hz / SPEED_OF_LIGHT)
 
 
-def slow_time_response(
-    numerology: Numerology, rate: Float64[Tensor, "*batch"]
-) -> Complex128[Tensor, "*batch symbols"]:
+def slow_time_response(numerology: Numerology, rate: Float64[Tensor, "*batch"]) -> Complex128[Tensor, "*batch symbols"]:
     """How a path of this rate turns from symbol to symbol."""
     return phasor(rate[..., None] * slow_time_cycles(numerology, rate.device))
 
@@ -146,8 +138,4 @@ class Snapshot(Batch):
         columns, rows = self.setup.ris_shape
         lags = 3 * self.setup.search.max_extra_path / self.bands.numerology.range_cell + 6
         surface = 150 * max(columns, 4) * max(rows, 4) * lags
-        return (
-            int(surface)
-            + (12 if self.setup.moving else 3) * self.setup.profile_bytes
-            + 48 * self.data[0].numel()
-        )
+        return int(surface) + (12 if self.setup.moving else 3) * self.setup.profile_bytes + 48 * self.data[0].numel()

@@ -14,9 +14,7 @@ from torchleo.geometry.directions import dot, length_and_direction, to_local
 from torchleo.geometry.surface import element_amplitude
 
 
-def delays_and_dopplers(
-    setup: Setup, truth: Truth
-) -> tuple[Float64[Tensor, "frames 2"], Float64[Tensor, "frames 2"]]:
+def delays_and_dopplers(setup: Setup, truth: Truth) -> tuple[Float64[Tensor, "frames 2"], Float64[Tensor, "frames 2"]]:
     """τ at the first sample and ν, of the direct path and the RIS path."""
     if truth.clock_bias is None or truth.cfo is None:
         raise InputError("the truth lacks true_clock_bias or true_cfo, which the paths depend on")

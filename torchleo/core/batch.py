@@ -57,9 +57,11 @@ class Batch:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
         """The same frames on `device`. What they share stays shared."""
-        return self._map(
-            lambda tensor: compact(tensor).to(device, non_blocking=non_blocking).expand(tensor.shape)
-        )
+        return self._map(lambda tensor: compact(tensor).to(device, non_blocking=non_blocking).expand(tensor.shape))
+
+    def clone(self) -> Self:
+        """A copy with memory of its own."""
+        return self._map(lambda tensor: compact(tensor).clone().expand(tensor.shape))
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These frames where `keep` is true, and `other`'s elsewhere."""

@@ -16,6 +16,7 @@ BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
 _CPU_CACHE_MB = 24
 _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
+_BLOCK_FRAMES, _BLOCK_MB = 256, 256
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -56,6 +57,11 @@ def chunk_size(bytes_per_frame: int, device: torch.device, cached: bool = False)
     if cached and device.type == "cpu":
         megabytes = min(megabytes, _CPU_CACHE_MB)
     return max(1, megabytes * 2**20 // bytes_per_frame)
+
+
+def block_size(bytes_per_frame: int) -> int:
+    """How many whole frames a long job holds at a time. It is the same on every device, and so are the blocks."""
+    return max(1, min(_BLOCK_FRAMES, _BLOCK_MB * 2**20 // bytes_per_frame))
 
 
 def in_chunks(

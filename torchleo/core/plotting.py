@@ -30,6 +30,4 @@ def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
     """Write in the format of the suffix. PDFs embed TrueType fonts, as publishers ask."""
     kind = path.suffix[1:].lower()
     with atomic_path(path, overwrite) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(
-            partial, format=kind, dpi=160, metadata={"CreationDate": None} if kind == "pdf" else None
-        )
+        figure.savefig(partial, format=kind, dpi=160, metadata={"CreationDate": None} if kind == "pdf" else None)

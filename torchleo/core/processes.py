@@ -33,10 +33,7 @@ class Team:
             return [message]
         lengths = [int(length) for length in self._all_gather(torch.tensor([len(message)]))]
         padded = torch.frombuffer(bytearray(message.ljust(max(lengths) + 1)), dtype=torch.uint8)
-        return [
-            part[:length].numpy().tobytes()
-            for part, length in zip(self._all_gather(padded), lengths, strict=True)
-        ]
+        return [part[:length].numpy().tobytes() for part, length in zip(self._all_gather(padded), lengths, strict=True)]
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         parts = [torch.empty_like(tensor) for _ in range(self.size)]

@@ -1,9 +1,13 @@
 """Reading text files as people save them, and showing users' text without acting on it."""
 
 import codecs
+import csv
 import difflib
-from collections.abc import Iterable
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from torchleo.core.errors import InputError
 
@@ -52,14 +56,29 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def csv_cell(text: str) -> str:
-    """`text` in a form that a spreadsheet does not run as a formula."""
-    text = printable(text)
-    return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") else text
+def rows_of(columns: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+    """A table by rows, from one by columns."""
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]], header: bool = True) -> str:
+    """Rows as CSV. NaN and None are left empty, and no text can be taken for a formula by a spreadsheet."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            text = printable(value)
+            return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") else text
+        return "" if isinstance(value, float) and math.isnan(value) else value
+
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerows([list(rows[0])] if header and rows else [])
+    writer.writerows(map(cell, row.values()) for row in rows)
+    return buffer.getvalue()
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of an error message: the nearest of `choices`, or all of them."""
-    names = list(choices)
+    names = {name.lower(): name for name in choices}
     nearest = difflib.get_close_matches(word.lower(), names, n=1)
-    return f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(names)}"
+    return f"did you mean {names[nearest[0]]}?" if nearest else f"choose from {', '.join(names.values())}."

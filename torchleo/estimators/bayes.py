@@ -78,9 +78,7 @@ class _Gaussians:
         root, failed = torch.linalg.cholesky_ex(precision / _WIDENING**2)
         usable = (failed == 0) & root.isfinite().all(-1).all(-1)
         identity = torch.eye(4, dtype=root.dtype, device=root.device)
-        return cls(
-            mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count
-        )
+        return cls(mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count)
 
     @property
     def first_precision(self) -> Tensor:
@@ -196,9 +194,7 @@ def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: i
     state = torch.cat([fit.state for fit in fits], 1)
     information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
     position = position_of(setup, state)
-    slopes = (
-        sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
-    )
+    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
     # The rates stay at the anchor's.
     slopes[..., RATES, :] = slopes[..., COSINES.stop :, :] = 0
     likelihood_precision = slopes.mT @ information @ slopes
@@ -212,9 +208,7 @@ def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: i
     return _Gaussians.of(peak + shift, precision, count)
 
 
-def _integrate(
-    likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling
-) -> tuple[Tensor, ...]:
+def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling) -> tuple[Tensor, ...]:
     """Mean, covariance, effective number of points, and the most energy that any point in the box explains."""
     shares = _sequence(sampling.over_prior, peaks.mean.device)
     # Under beams the RIS path pulls at the direct lag, by more than the noise does.
@@ -253,9 +247,7 @@ def _integrate(
 
 
 def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    weights = (
-        log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).clamp_min(-1e300).softmax(1)[..., None]
-    )
+    weights = log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).clamp_min(-1e300).softmax(1)[..., None]
     mean = (weights * points).sum(1)
     apart = points - mean[:, None]
     return mean, (weights * apart).mT @ apart, 1 / weights.square().sum((1, 2))

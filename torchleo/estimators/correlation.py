@@ -56,8 +56,7 @@ def autocorrelation(
     device, bins = profile.device, 2 * rows - 1
     frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
     spectra = (
-        phasor(frequencies * centred_range(rows, device), profile.dtype)
-        @ profile.reshape(len(profile), -1, rows).mT
+        phasor(frequencies * centred_range(rows, device), profile.dtype) @ profile.reshape(len(profile), -1, rows).mT
     )
     # For matrices this narrow a real product is twice as fast as a complex one.
     parts = torch.view_as_real(spectra).flatten(-2).unflatten(-1, (-1, 2 * columns))

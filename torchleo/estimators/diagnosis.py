@@ -72,9 +72,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
     residual = residual - residual.mean(1, keepdim=True)
 
     direct, ris = functional.normalize(band, dim=-1, eps=1e-30).unbind(1)
-    beside = functional.normalize(
-        ris - direct * (direct.conj() * ris).sum(-1, keepdim=True), dim=-1, eps=1e-30
-    )
+    beside = functional.normalize(ris - direct * (direct.conj() * ris).sum(-1, keepdim=True), dim=-1, eps=1e-30)
     bins = torch.fft.fft(torch.eye(bands, dtype=band.dtype, device=band.device), norm="ortho")
     bins = bins - (bins @ direct.conj()[..., None]) * direct[:, None]
     probes = torch.cat([torch.stack([direct, beside, ris], 1), bins], 1).to(torch.complex64)
@@ -105,9 +103,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
         [
             (~snapshot.finite, Status.NON_FINITE),
             (
-                (on_direct <= floor * noise)
-                & (steady_energy <= (floor + noise_ceiling(bands)) * noise)
-                & ~detected,
+                (on_direct <= floor * noise) & (steady_energy <= (floor + noise_ceiling(bands)) * noise) & ~detected,
                 Status.NO_SIGNAL,
             ),
             (detected & (direct_energy <= floor * effective), Status.NO_DIRECT_PATH),
@@ -119,8 +115,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
         noise=noise,
         effective_noise=effective,
         echoes=echoes,
-        direct_lag_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy)
-        / (2 * lag_information).clamp_min(1e-100),
+        direct_lag_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy) / (2 * lag_information).clamp_min(1e-100),
         wander_rate_variance=wander / fit.ceiling[:, 0, DIRECT_RATE].clamp_min(1e-100),
         detected=detected,
         status=status,

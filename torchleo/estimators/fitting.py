@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex128, Float64, Int64
@@ -13,7 +14,7 @@ from torchleo.channel.snapshot import Snapshot
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.search import within_half_space
-from torchleo.model.columns import columns, gram, per_column_band, per_column_slow, per_state
+from torchleo.model.columns import Columns, columns, gram, per_column_band, per_column_slow, per_state
 from torchleo.model.information import gain_inverse, state_information
 from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, rate_gap
 
@@ -48,9 +49,17 @@ class Fit(Batch):
 
     def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
         """Some of each frame's states."""
-        return self._map(
-            lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1)
-        )
+        return self._map(lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1))
+
+
+class InnerProducts(NamedTuple):
+    """Of the columns with each other and with the data; and of the direct path's turning with both."""
+
+    gram: Tensor
+    correlation: Tensor
+    factors: Columns
+    steady_slow: Tensor
+    steady_data: Tensor
 
 
 class Fitter:
@@ -59,16 +68,14 @@ class Fitter:
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.data = snapshot.data.mT.to(torch.complex128, memory_format=torch.contiguous_format)
-        self.energy = torch.linalg.vector_norm(
-            torch.view_as_real(self.data).flatten(1), dim=-1, keepdim=True
-        ).square()
+        self.energy = torch.linalg.vector_norm(torch.view_as_real(self.data).flatten(1), dim=-1, keepdim=True).square()
         self.free = free_directions(snapshot.setup)
         self.cells = _resolution_cells(snapshot.setup)
 
-    def at(
+    def inner_products(
         self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]
-    ) -> Fit:
-        """The best gains at these states, and the cost with its derivatives."""
+    ) -> InnerProducts:
+        """Of the columns at these states, with the steady part weighted."""
         snapshot, size = self.snapshot, state.shape[-1]
         symbols = snapshot.setup.numerology.symbols
         factors = columns(snapshot.setup, snapshot.bands, snapshot.focus, state)
@@ -82,6 +89,12 @@ class Fitter:
         products = gram(slow_gram - share * steady_slow, factors.band)
         weighted = per_column_slow(on_data - share * steady_data, -2)
         correlation = (weighted * per_column_band(factors.band.conj(), -2, size)).sum(-1)
+        return InnerProducts(products, correlation, factors, steady_slow, steady_data)
+
+    def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
+        """The best gains at these states, and the cost with its derivatives."""
+        size, symbols = state.shape[-1], self.snapshot.setup.numerology.symbols
+        products, correlation, factors, steady_slow, steady_data = self.inner_products(state, weight)
         inverse = gain_inverse(products)
         gains = (inverse * correlation[..., None, :2]).sum(-1)
         explained = (gains.conj() * correlation[..., :2]).real.sum(-1)
@@ -92,7 +105,7 @@ class Fitter:
         return Fit(
             state=state,
             weight=weight,
-            cost=self.energy - removed * power(steady_data).sum((-2, -1)) - explained,
+            cost=self.energy - (1 - weight) / symbols * power(steady_data).sum((-2, -1)) - explained,
             explained=explained,
             gains=gains,
             energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
@@ -115,9 +128,7 @@ class Fitter:
         damping = torch.full_like(weight, 1e-4)
         for _ in range(steps):
             step = self.newton_step(fit, damping)
-            step = step * (
-                _LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)
-            ).clamp_max(1)
+            step = step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
             moved = fit.state + step
             moved[..., COSINES] = within_half_space(moved[..., COSINES])
             trial = self.at(moved, weight)
@@ -131,9 +142,7 @@ class Fitter:
         information = self.free.mT @ fit.information @ self.free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * (fit.ceiling @ self.free) + 1e-200
-        diagonal.add_(
-            diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge
-        )
+        diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
         step = torch.linalg.solve_ex(information, (fit.descent @ self.free)[..., None])[0][..., 0]
         return step.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
 
@@ -158,8 +167,6 @@ def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
 def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
     numerology = setup.numerology
     beams = [2 / side for side in setup.ris_shape]
-    turns = (
-        [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
-    )
+    turns = [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
     cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
     return torch.tensor(cells, dtype=torch.float64, device=setup.device)

@@ -49,9 +49,7 @@ _REASONS = {
 }
 
 
-def flagged(
-    status: Int64[Tensor, " frames"], tests: Iterable[tuple[Tensor, Status]]
-) -> Int64[Tensor, " frames"]:
+def flagged(status: Int64[Tensor, " frames"], tests: Iterable[tuple[Tensor, Status]]) -> Int64[Tensor, " frames"]:
     """`status`, with each frame that is still ok given the status of the first test that holds."""
     for holds, code in tests:
         status = status.masked_fill(holds & (status == Status.OK), int(code))

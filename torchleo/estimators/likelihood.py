@@ -77,12 +77,8 @@ class Likelihood:
         steered = steering(setup.ris_shape, cosines, dtype) @ self.rows.to(dtype)
         steady_gain = steered[..., -1]
         on_ris = (ris @ steady.to(dtype))[..., 0] - on_direct * overlap / direct_norm
-        correlation = (
-            (steered[..., :-1] * ris).sum(-1) + self.weight * steady_gain * on_ris
-        ).abs() / self.noise
-        lost = power(steady_gain) * (
-            (1 - self.weight) * ris_norm + self.weight * power(overlap) / direct_norm
-        )
+        correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * steady_gain * on_ris).abs() / self.noise
+        lost = power(steady_gain) * ((1 - self.weight) * ris_norm + self.weight * power(overlap) / direct_norm)
         energy = (array_energy(self.energy_table, cosines, dtype) * ris_norm - lost).clamp_min(0) / self.noise
 
         # A Rician gain: mean amplitude ρ, uniform phase, and a Gaussian part of variance v.
@@ -91,7 +87,5 @@ class Likelihood:
         spread, coherent = 1 + v * energy, 2 * rho * correlation
         explained = (v * correlation.square() - rho.square() * energy + coherent) / spread
         explained = explained + self.weight * power(on_direct) / (direct_norm * self.noise)
-        among_echoes = (
-            self.echoes * (lag - self.anchor[:, DIRECT_LAG, None]).square() / (2 * self.lag_variance)
-        )
+        among_echoes = self.echoes * (lag - self.anchor[:, DIRECT_LAG, None]).square() / (2 * self.lag_variance)
         return explained + (torch.special.i0e(coherent / spread) / spread).log() - among_echoes, explained

@@ -75,9 +75,7 @@ def solve(snapshot: Snapshot, effort: Effort) -> Solution:
     diagnosis = diagnose(snapshot, best, wander)
     fix = report(snapshot, best, diagnosis, fitter.newton_step(best, 0.0))
     status = flagged(fix.status, [(_has_rival(best, candidates, diagnosis), Status.AMBIGUOUS)])
-    peaks = candidates.pick(
-        torch.arange(count, device=status.device) + (count + 1) * diagnosis.echoes[:, None]
-    )
+    peaks = candidates.pick(torch.arange(count, device=status.device) + (count + 1) * diagnosis.echoes[:, None])
     return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
 
 

@@ -66,9 +66,7 @@ def _locate(frames: Frames) -> Fix:
 
     known_delay, known_doppler = satellite_to_ris(setup)
     delay, doppler, sums = each_chunk(
-        lambda at: _coarse_direct(
-            spectrum_of(at, known_doppler[at]), narrow, known_delay[at], known_doppler[at]
-        )
+        lambda at: _coarse_direct(spectrum_of(at, known_doppler[at]), narrow, known_delay[at], known_doppler[at])
     )
     delay, doppler = _refine_direct(sums, narrow, delay, doppler, known_doppler)
 
@@ -92,18 +90,14 @@ def _locate(frames: Frames) -> Fix:
     return vet(centred_snapshot(data, mid_delay, doppler, bands, setup, scale), fix)
 
 
-def _coarse_direct(
-    spectrum: Tensor, bands: Bands, known_delay: Tensor, known_doppler: Tensor
-) -> tuple[Tensor, ...]:
+def _coarse_direct(spectrum: Tensor, bands: Bands, known_delay: Tensor, known_doppler: Tensor) -> tuple[Tensor, ...]:
     """Lines 2 and 3: the direct path's delay and Doppler on the FFT's grid, and sub-band sums about them."""
     numerology = bands.numerology
     spacing, times = numerology.subcarrier_spacing_hz, numerology.symbol_times(spectrum.device)
     straight = ramp(-spacing * known_doppler[:, None] * times, numerology.subcarriers).mul_(spectrum)
     delay, doppler = _fft_peak(straight, numerology)
     delay = known_delay + wrap(delay - known_delay, 1 / spacing)
-    doppler = known_doppler + wrap(
-        doppler - known_doppler, 1 / (numerology.carrier_hz * numerology.symbol_period)
-    )
+    doppler = known_doppler + wrap(doppler - known_doppler, 1 / (numerology.carrier_hz * numerology.symbol_period))
     return (
         delay,
         doppler,
@@ -161,14 +155,10 @@ def _fft_peak(spectrum: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]
     cycles, turns = zooms
     zoomed = power(ramp(-cycles, counts[0]) @ (ramp(turns, counts[1]) @ spectrum.mT).mT)
     cycles, turns = _at_highest(zoomed, zooms)
-    return turns / numerology.subcarrier_spacing_hz, cycles / (
-        numerology.carrier_hz * numerology.symbol_period
-    )
+    return turns / numerology.subcarrier_spacing_hz, cycles / (numerology.carrier_hz * numerology.symbol_period)
 
 
-def _refine_direct(
-    sums: Tensor, bands: Bands, delay: Tensor, doppler: Tensor, known_doppler: Tensor
-) -> list[Tensor]:
+def _refine_direct(sums: Tensor, bands: Bands, delay: Tensor, doppler: Tensor, known_doppler: Tensor) -> list[Tensor]:
     """Equation (18), on sub-band sums."""
     numerology = bands.numerology
     # The FFT sees the delay at mid-frame, but for the known Doppler's share of the range walk.
@@ -217,9 +207,7 @@ def _halving_search(score: Callable[..., Tensor], centres: list[Tensor], spans: 
     """The paper's iterative grid search: each round centres a grid half as wide on the best point so far."""
     steps = torch.linspace(-1, 1, _GRID_POINTS, dtype=torch.float64, device=centres[0].device)
     for round_ in range(_ITERATIONS):
-        axes = [
-            centre[:, None] + steps * (span / 2**round_) for centre, span in zip(centres, spans, strict=True)
-        ]
+        axes = [centre[:, None] + steps * (span / 2**round_) for centre, span in zip(centres, spans, strict=True)]
         centres = _at_highest(score(*axes), axes)
     return centres
 

@@ -70,9 +70,7 @@ class Belief:
         first, last, _ = self._ends()
         mass = ((last - first).abs().clamp_min(1e-300) * self.sigma * math.sqrt(math.tau)).log().sum(-1)
         inside = ((points >= self.low) & (points <= self.high)).all(-1)
-        return (-0.5 * ((points - self.centre) / self.sigma).square().sum(-1) - mass).masked_fill(
-            ~inside, -torch.inf
-        )
+        return (-0.5 * ((points - self.centre) / self.sigma).square().sum(-1) - mass).masked_fill(~inside, -torch.inf)
 
     def moments(self) -> tuple[Float64[Tensor, "frames 3"], Float64[Tensor, "frames 3"]]:
         """Mean and variance along each axis."""

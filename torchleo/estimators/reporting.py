@@ -41,9 +41,7 @@ def clocks(
 ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
     """Clock bias and CFO: what the direct path shows beyond its geometry."""
     numerology = snapshot.setup.numerology
-    doppler = (
-        snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
-    )
+    doppler = snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
     delay = snapshot.delay[:, None] + (state[..., DIRECT_LAG] - rays.direct_length) / SPEED_OF_LIGHT
     clock_bias = wrap(delay + doppler * numerology.mid_time, 1 / numerology.subcarrier_spacing_hz)
     return clock_bias, doppler - rays.direct_rate / SPEED_OF_LIGHT
@@ -52,14 +50,9 @@ def clocks(
 def channel_parameters(snapshot: Snapshot, state: Float64[Tensor, "frames state"]) -> ChannelParameters:
     """A state in the units that users read."""
     doppler = snapshot.doppler[:, None] + state[:, RATES] / SPEED_OF_LIGHT
-    delay = (
-        snapshot.delay[:, None]
-        + state[:, LAGS] / SPEED_OF_LIGHT
-        + doppler * snapshot.setup.numerology.mid_time
-    )
-    return ChannelParameters(
-        *delay.unbind(-1), *doppler.unbind(-1), *angles(direction_from(state[:, COSINES]))
-    )
+    delay = snapshot.delay[:, None] + state[:, LAGS] / SPEED_OF_LIGHT + doppler * snapshot.setup.numerology.mid_time
+    azimuth, elevation = angles(direction_from(state[:, COSINES]))
+    return ChannelParameters(delay[:, 0], delay[:, 1], doppler[:, 0], doppler[:, 1], azimuth, elevation)
 
 
 def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tensor) -> Fix:
@@ -78,9 +71,7 @@ def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tens
         (rays.extra_path[:, 0] - extra_path).abs() > 0.05 * extra_path
     )
     sigmas_to_go = (newton_step[..., None, :] @ information @ newton_step[..., None])[:, 0, 0, 0]
-    status = flagged(
-        diagnosis.status, [(degenerate, Status.DEGENERATE), (sigmas_to_go > 1, Status.NOT_CONVERGED)]
-    )
+    status = flagged(diagnosis.status, [(degenerate, Status.DEGENERATE), (sigmas_to_go > 1, Status.NOT_CONVERGED)])
     says_nothing = ~diagnosis.detected | (status == Status.NO_DIRECT_PATH) | (status == Status.DEGENERATE)
     covariance = covariance.masked_fill(says_nothing[:, None, None], torch.inf)
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
@@ -100,7 +91,5 @@ def report(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, newton_step: Tens
 
 def blanked(fix: Fix) -> Fix:
     """`fix`, with NaN for the frames whose samples were not finite."""
-    blank = Fix.from_position(
-        torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf)
-    )
+    blank = Fix.from_position(torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf))
     return fix.where(fix.status != Status.NON_FINITE, blank.replace(status=fix.status))

@@ -52,8 +52,7 @@ class _Grid:
         sizes = [max(8, math.ceil(side / _GRID_STEP)) for side in setup.ris_shape]
         axes = [centred_range(size, device) * (2 / size) for size in sizes]
         self.steer_x, self.steer_z = (
-            line_steering(side, axis, torch.complex64)
-            for side, axis in zip(setup.ris_shape, axes, strict=True)
+            line_steering(side, axis, torch.complex64) for side, axis in zip(setup.ris_shape, axes, strict=True)
         )
         lag_x, lag_z = (line_steering(energy_table.shape[1 + i], axes[i], torch.complex64) for i in (0, 1))
         self.energy = (lag_x @ energy_table @ lag_z.mT).real.flatten(1).clamp_min(0)
@@ -73,9 +72,7 @@ class _Grid:
         direct = self.direct_responses[:, steps + 1]
         # The direct path's lag is not known exactly either, so its derivative is projected out with it.
         slope = direct * snapshot.bands.wavenumbers(device)
-        slope = functional.normalize(
-            slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30
-        )
+        slope = functional.normalize(slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30)
         spanned = torch.stack([direct, slope], 1)
         self.projected = self.responses - (self.responses @ spanned.mH) @ spanned
         self.kept = power(self.projected).sum(-1).float()
@@ -91,9 +88,7 @@ class _Grid:
         rates = snapshot.focus.new_zeros(len(snapshot), 2)
         rates[:, 1] = rate
         tables = correlate(snapshot, snapshot.setup.ris_profile, rates)
-        rows = torch.cat(
-            [self.responses.to(torch.complex64) @ tables.varying, tables.steady_profile[:, None]], 1
-        )
+        rows = torch.cat([self.responses.to(torch.complex64) @ tables.varying, tables.steady_profile[:, None]], 1)
         varying, steady_gain = self.over_directions(rows).split([len(self.lags), 1], 1)
         steady_energy = power(steady_gain)
         # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
@@ -109,9 +104,7 @@ class _Grid:
         # At the heart of a beam the varying part's peak is narrower than the grid, so a second look favours it.
         highest = self._best(varying, varying_energy, 1)
         brightest = self._best(varying, varying_energy, count - 1, self.brightness)
-        score, direction, lag, gain = (
-            torch.cat(part, 1) for part in zip(whole, highest, brightest, strict=True)
-        )
+        score, direction, lag, gain = (torch.cat(part, 1) for part in zip(whole, highest, brightest, strict=True))
         state = snapshot.focus.new_zeros(*score.shape, state_size(snapshot.setup))
         state[..., DIRECT_LAG] = self._direct_lag(tables, gain * steady_gain[:, 0].gather(1, direction), lag)
         state[..., RIS_LAG] = self.lags[lag]
@@ -131,16 +124,12 @@ class _Grid:
         best = best * (best >= around.flatten(1))
         score, direction = best.topk(count)
         lag = scores.take_along_dim(direction[:, None], 2).argmax(1)
-        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(
-            direction[:, None], 2
-        )
+        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(direction[:, None], 2)
         return score, direction, lag, at_peaks.gather(1, lag[:, None])[:, 0].conj()
 
     def _direct_lag(self, tables: Correlation, steady_gain: Tensor, lag: Tensor) -> Tensor:
         """Where the steady part peaks once each candidate is taken out of it."""
-        rest = tables.steady_data[:, None] - steady_gain[..., None] * self.responses.take_along_dim(
-            lag[..., None], 1
-        )
+        rest = tables.steady_data[:, None] - steady_gain[..., None] * self.responses.take_along_dim(lag[..., None], 1)
         heights = power(rest @ self.direct_responses.mH).sqrt()
         peak = heights.argmax(-1)
         return self.direct_lags[peak] + parabola_peak(heights, peak) * self.lag_step

@@ -34,9 +34,7 @@ def without_wander(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, " fram
     slow_energy = slow.square().sum((1, 2))
     each_other_mode = (varying.square().sum((1, 2)) - slow_energy) / (symbols - 1 - modes)
     # The RIS path may rule every mode, so each counts as one random term and not as one for each band.
-    stands_out = slow_energy > noise_ceiling(modes) * each_other_mode.clamp_min(
-        NOISE_FLOOR * symbols * bands**2
-    )
+    stands_out = slow_energy > noise_ceiling(modes) * each_other_mode.clamp_min(NOISE_FLOOR * symbols * bands**2)
     profile = setup.ris_profile[..., :: max(1, setup.ris_profile.shape[-1] // 16)]
     spread_out = power(profile.mean(1)).sum(-1) < _MAX_STEADY_SHARE * power(profile).mean(1).sum(-1)
     chosen = stands_out & spread_out

@@ -33,16 +33,12 @@ def angles(
     return torch.atan2(direction[..., 1], direction[..., 0]), direction[..., 2].clamp(-1, 1).asin()
 
 
-def to_global(
-    rotation: Float64[Tensor, "... 3 3"], vector: Float64[Tensor, "... 3"]
-) -> Float64[Tensor, "... 3"]:
+def to_global(rotation: Float64[Tensor, "... 3 3"], vector: Float64[Tensor, "... 3"]) -> Float64[Tensor, "... 3"]:
     """R·v: a RIS-local vector in the global frame."""
     return (rotation * vector[..., None, :]).sum(-1)
 
 
-def to_local(
-    rotation: Float64[Tensor, "... 3 3"], vector: Float64[Tensor, "... 3"]
-) -> Float64[Tensor, "... 3"]:
+def to_local(rotation: Float64[Tensor, "... 3 3"], vector: Float64[Tensor, "... 3"]) -> Float64[Tensor, "... 3"]:
     """Rᵀ·v: a global vector in the RIS's frame."""
     return (rotation * vector[..., None]).sum(-2)
 

@@ -18,8 +18,4 @@ def range_from_ris(
     d_ru = e(2D - e) / (2(D - e + r·u)). It is singular where u points away from the satellite.
     """
     distance = torch.linalg.vector_norm(to_satellite, dim=-1)
-    return (
-        extra_path
-        * (2 * distance - extra_path)
-        / (2 * (distance - extra_path + dot(to_satellite, direction)))
-    )
+    return extra_path * (2 * distance - extra_path) / (2 * (distance - extra_path + dot(to_satellite, direction)))

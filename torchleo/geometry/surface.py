@@ -30,9 +30,7 @@ def element_offsets(shape: tuple[int, int], device: torch.device) -> Float64[Ten
     return torch.stack(torch.meshgrid(x, z, indexing="ij")).flatten(1)
 
 
-def line_steering(
-    side: int, cosine: Float64[Tensor, "*batch"], dtype: torch.dtype
-) -> Complex[Tensor, "*batch side"]:
+def line_steering(side: int, cosine: Float64[Tensor, "*batch"], dtype: torch.dtype) -> Complex[Tensor, "*batch side"]:
     """exp(jπ·offset·cosine) along one row of elements."""
     return phasor(cosine[..., None] * (centred_range(side, cosine.device) / 2), dtype)
 

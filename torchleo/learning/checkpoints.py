@@ -19,9 +19,7 @@ class SafeCheckpoints(CheckpointIO):
         tensors: dict[str, Tensor] = {}
         write_tensors(Path(path), _KIND, tensors, _encode(checkpoint, tensors), overwrite=True)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         """Read onto the CPU."""
         tensors, structure = read_tensors(Path(path), _KIND)
         return _decode(structure, tensors)

@@ -49,9 +49,7 @@ def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], s
     seen: dict[str, list[Tensor]] = {}
     for scenario in dict.fromkeys(scenarios):
         for start in range(0, _PROBES, _PROBES_AT_ONCE):
-            for name, value in conditions(
-                draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup
-            ).items():
+            for name, value in conditions(draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup).items():
                 seen.setdefault(name, []).append(torch.as_tensor(value, dtype=torch.float64).flatten())
     ranges = {"snr_db": (snr_db[0] - _SNR_MARGIN_DB, snr_db[1] + _SNR_MARGIN_DB)}
     for name, values in seen.items():

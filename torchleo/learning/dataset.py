@@ -8,12 +8,10 @@ from typing import Any, Literal
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchleo.channel.acquisition import acquire
-from torchleo.channel.frames import Frames, Truth
-from torchleo.channel.shortcut import render_snapshot
-from torchleo.channel.simulation import draw_channel, paths_of, render_frames
-from torchleo.channel.snapshot import Snapshot
-from torchleo.core.devices import in_chunks, resolve_device
+from torchleo.channel.frames import Truth
+from torchleo.channel.shortcut import snapshots_of
+from torchleo.channel.simulation import draw_channel, render_frames
+from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_SNR_DB
 from torchleo.core.streams import Stream
@@ -64,9 +62,7 @@ class SimulatedDataset(IterableDataset):
         if not (len(self.snr_db) == 2 and -MAX_SNR_DB <= self.snr_db[0] <= self.snr_db[1] <= MAX_SNR_DB):
             raise InputError(f"snr_db must be a value, or a range from low to high, within ±{MAX_SNR_DB:g}")
         if not self.scenarios or batch_size < 1 or first_step < 0 or (steps is not None and steps < 1):
-            raise InputError(
-                "give a scenario, a batch_size and steps of 1 or more, and a first_step of 0 or more"
-            )
+            raise InputError("give a scenario, a batch_size and steps of 1 or more, and a first_step of 0 or more")
         if output not in ("snapshots", "frames"):
             raise InputError(f"output is {output!r}; choose snapshots or frames")
         if split not in ("train", "validation", "test"):
@@ -95,19 +91,7 @@ class SimulatedDataset(IterableDataset):
         scenario = self.scenarios[number % len(self.scenarios)]
         stream = self.stream[number * self.batch_size : (number + 1) * self.batch_size]
         scene = draw_channel(scenario, stream, stream.uniform("snr", low=self.snr_db[0], high=self.snr_db[1]))
-        observed: Frames | Snapshot
-        if self.output == "frames":
-            observed = render_frames(scenario, scene, stream)
-        elif scenario.effects.on_waveform:
-            parts = in_chunks(
-                lambda at: acquire(render_frames(scenario, scene[at], stream[at])),
-                len(scene),
-                scene.setup.numerology.frame_bytes,
-                stream.device,
-            )
-            observed = Snapshot.cat(list(parts))
-        else:
-            observed = render_snapshot(scene.setup, paths_of(scene.truth), stream)
+        observed = (render_frames if self.output == "frames" else snapshots_of)(scenario, scene, stream)
         return (observed, scene.truth) if self.transform is None else self.transform(observed, scene.truth)
 
 

@@ -43,11 +43,7 @@ class SteadyPart(Batch):
         group = -(-data.shape[-1] // BANDS)
 
         def merged(values: Tensor) -> Tensor:
-            return (
-                functional.pad(values, (0, group * BANDS - values.shape[-1]))
-                .unflatten(-1, (BANDS, group))
-                .sum(-1)
-            )
+            return functional.pad(values, (0, group * BANDS - values.shape[-1])).unflatten(-1, (BANDS, group)).sum(-1)
 
         energy = merged(shape.square())
         weight = energy.clamp_min(1e-300)
@@ -77,9 +73,7 @@ class EchoModel(nn.Module):
             dtype=outputs.dtype,
             device=outputs.device,
         )
-        return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(
-            -25, 3
-        ).exp()
+        return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(-25, 3).exp()
 
     def forward(self, steady: SteadyPart, lags: Float64[Tensor, "frames lags"]) -> tuple[Tensor, Tensor]:
         """Log-likelihood of each lag, and the energy a band that the taps leave unexplained there."""

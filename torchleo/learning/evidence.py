@@ -69,9 +69,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
     laplace = -torch.linalg.solve_ex(precision[:, :3, :3], precision[:, :3, 3:])[0][..., 0]
     laplace = functional.pad(laplace * diagnosis.detected[:, None], (0, 1), value=1.0)
     slope = torch.where(likelihood.echoes, covariance[:, 3] / covariance[:, 3, 3:], laplace)
-    lag_precision = (1 / covariance[:, 3, 3] - 1 / likelihood.lag_variance[:, 0]).clamp_min(
-        0
-    ) * diagnosis.echoes
+    lag_precision = (1 / covariance[:, 3, 3] - 1 / likelihood.lag_variance[:, 0]).clamp_min(0) * diagnosis.echoes
 
     states = torch.cat([best.state, solution.candidates.state], 1)
     noise = diagnosis.effective_noise[:, None]
@@ -121,11 +119,7 @@ def _steady_part(snapshot: Snapshot, posterior: Posterior) -> SteadyPart:
     doubt = 0.01 + noise / best.energies[:, 0, 1].clamp_min(noise)
     direct = snapshot.band_response(anchor_lag[:, None])[:, 0]
     wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
-    data = (
-        (likelihood.tables.steady_data - ris)
-        * phasor(anchor_lag[:, None] * wavenumbers)
-        * noise[:, None].rsqrt()
-    )
+    data = (likelihood.tables.steady_data - ris) * phasor(anchor_lag[:, None] * wavenumbers) * noise[:, None].rsqrt()
     data, shape, wavenumbers = SteadyPart.padded(data, direct.abs(), wavenumbers)
     return SteadyPart(
         data=data,

@@ -38,9 +38,7 @@ def make_lesson(inputs: Callable[[Snapshot], Batch], snapshot: Snapshot, truth: 
     paths = paths_of(truth)
     delay = paths.delay[:, 0] - paths.doppler[:, 0] * snapshot.setup.numerology.mid_time
     lag = SPEED_OF_LIGHT * (delay - snapshot.delay)
-    return Lesson(
-        inputs(snapshot), torch.cat([truth.position, lag[:, None]], -1), crlb(snapshot, truth).position
-    )
+    return Lesson(inputs(snapshot), torch.cat([truth.position, lag[:, None]], -1), crlb(snapshot, truth).position)
 
 
 class Training(lightning.LightningModule):
@@ -66,9 +64,7 @@ class Training(lightning.LightningModule):
             "mse_over_bound": (error.square().sum((1, 2)) / lesson.bound.square()).mean(),
             "coverage": (distance <= REGION_95).double().mean(),
         }
-        self.log_dict(
-            {name: value.float() for name, value in measures.items()}, batch_size=len(lesson), sync_dist=True
-        )
+        self.log_dict({name: value.float() for name, value in measures.items()}, batch_size=len(lesson), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         """The echo model has few weights and far to go, so it steps faster and does not decay."""
@@ -78,21 +74,13 @@ class Training(lightning.LightningModule):
             {"params": [weight for name, weight in named if not name.startswith("echoes.")]}
         ]
         if echoes:
-            groups.append(
-                {"params": echoes, "lr": _ECHO_RATE_FACTOR * self.learning_rate, "weight_decay": 0.0}
-            )
+            groups.append({"params": echoes, "lr": _ECHO_RATE_FACTOR * self.learning_rate, "weight_decay": 0.0})
         optimizer = torch.optim.AdamW(groups, lr=self.learning_rate, weight_decay=0.05)
 
         def share(step: int) -> float:
-            return (
-                min(1.0, (step + 1) / (_WARM_UP * self.steps))
-                * (1 + math.cos(math.pi * step / self.steps))
-                / 2
-            )
+            return min(1.0, (step + 1) / (_WARM_UP * self.steps)) * (1 + math.cos(math.pi * step / self.steps)) / 2
 
-        return [optimizer], [
-            {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}
-        ]
+        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}]
 
     def configure_gradient_clipping(self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any) -> None:
         """Clip each group by itself, so that the echo model's large gradients do not silence the perceptron's."""

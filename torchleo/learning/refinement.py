@@ -63,9 +63,7 @@ class Refinement(nn.Module):
         found = posterior(snapshot, Sampling())
         evidence = gather_evidence(snapshot, found)
         answer = self(evidence)
-        refined = fix_at(
-            snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status
-        )
+        refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
         classical = blanked(found.fix)
         return refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical), classical
 
@@ -76,9 +74,7 @@ class Refinement(nn.Module):
         change = evidence.anchor_lag + offset - evidence.mean[:, 3]
         trust = 1 / (1 + variance * evidence.lag_precision)
         slope, across = evidence.lag_slope, evidence.covariance[:, 3]
-        covariance = (
-            evidence.covariance - across[:, :, None] * across[:, None, :] / old_variance[:, None, None]
-        )
+        covariance = evidence.covariance - across[:, :, None] * across[:, None, :] / old_variance[:, None, None]
         covariance = covariance + (trust * variance)[:, None, None] * slope[:, :, None] * slope[:, None, :]
         imperfect = evidence.imperfect[:, None]
         mean = evidence.mean + (trust * change)[:, None] * slope * imperfect

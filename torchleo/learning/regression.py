@@ -55,15 +55,9 @@ class Regression(nn.Module):
         tables = correlate(snapshot, setup.ris_profile, snapshot.focus.new_zeros(len(snapshot), 2))
         lags = torch.arange(_LAGS, dtype=torch.float64, device=device) * _LAG_STEP
         responses = functional.normalize(snapshot.band_response(lags[None], torch.complex64), dim=-1)
-        cosines = (
-            centred_range(_DIRECTIONS, device) * (2 / _DIRECTIONS) + cosines_of(setup.incidence)[..., None]
-        )
+        cosines = centred_range(_DIRECTIONS, device) * (2 / _DIRECTIONS) + cosines_of(setup.incidence)[..., None]
         along_x, along_z = (line_steering(setup.ris_shape[i], cosines[:, i], torch.complex64) for i in (0, 1))
-        matched = (
-            along_x[:, None]
-            @ (responses @ tables.varying).unflatten(-1, setup.ris_shape)
-            @ along_z[:, None].mT
-        )
+        matched = along_x[:, None] @ (responses @ tables.varying).unflatten(-1, setup.ris_shape) @ along_z[:, None].mT
         noise = power(snapshot.data - snapshot.data.mean(1, keepdim=True)).mean((1, 2)).clamp_min(1e-12)
         energy = power(matched) / (noise * setup.ris_profile[0].numel())[:, None, None, None]
         peak = energy.amax((1, 2, 3), keepdim=True).clamp_min(1.0)
@@ -82,9 +76,7 @@ class Regression(nn.Module):
         ]
         root = functional.pad(deviation, (0, 1), value=0.5).diag_embed()
         start = Gaussian(functional.pad(prior.position, (0, 1)), root)
-        return Picture(
-            (energy / peak).sqrt(), torch.cat(context, -1), start, snapshot.finite & (snr > _NO_SIGNAL)
-        )
+        return Picture((energy / peak).sqrt(), torch.cat(context, -1), start, snapshot.finite & (snr > _NO_SIGNAL))
 
     def forward(self, picture: Picture) -> Gaussian:
         """The estimate."""
@@ -107,8 +99,6 @@ class Regression(nn.Module):
         slope = functional.pad(rays.skyward, (0, 1), value=1.0)
         clock_bias_std = (slope @ answer.covariance @ slope.mT)[:, 0, 0].sqrt() / SPEED_OF_LIGHT
         fix = Fix.from_position(answer.mean[:, :3], answer.covariance[:, :3, :3], clock_bias[:, 0], cfo[:, 0])
-        status = flagged(
-            prior.status, [(~snapshot.finite, Status.NON_FINITE), (~picture.usable, Status.NO_SIGNAL)]
-        )
+        status = flagged(prior.status, [(~snapshot.finite, Status.NON_FINITE), (~picture.usable, Status.NO_SIGNAL)])
         prior = blanked(prior.replace(status=status))
         return fix.replace(clock_bias_std=clock_bias_std).where(picture.usable, prior), prior

@@ -19,9 +19,7 @@ from torchleo.core.text import require_file
 FORMAT_VERSION = 1
 
 
-def write_tensors(
-    path: Path, kind: str, tensors: Mapping[str, Tensor], details: Any, overwrite: bool
-) -> None:
+def write_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], details: Any, overwrite: bool) -> None:
     """Write tensors, with anything that JSON can hold beside them."""
     plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(details)
@@ -43,13 +41,9 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
             header = file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: damaged, or not a safetensors file; pickles are never loaded ({error})"
-        ) from None
+        raise InputError(f"{path}: damaged, or not a safetensors file; pickles are never loaded ({error})") from None
     if header.get("format") != kind:
-        raise InputError(
-            f"{path}: holds {header.get('format') or 'tensors from another program'}, not {kind}"
-        )
+        raise InputError(f"{path}: holds {header.get('format') or 'tensors from another program'}, not {kind}")
     version = header.get("format_version")
     if version != str(FORMAT_VERSION):
         raise InputError(f"{path}: format_version {version} is not {FORMAT_VERSION}; upgrade torchleo")

@@ -65,9 +65,7 @@ def train(
         transform=functools.partial(make_lesson, network.inputs),
     )
     with _quiet_lightning():
-        trainer = _trainer(
-            settings, out, chosen, _Bookkeeping(checkpoint, settings.checkpoint_every, progress)
-        )
+        trainer = _trainer(settings, out, chosen, _Bookkeeping(checkpoint, settings.checkpoint_every, progress))
         module = Training(network, settings.learning_rate, settings.steps)
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
     if trainer.is_global_zero:
@@ -80,9 +78,7 @@ def train(
 def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Network]:
     if recipe.start_from is not None:
         shipped = recipe.start_from == "shipped"
-        start = TrainedNetwork.load(
-            shipped_weights(recipe.network.kind) if shipped else folder / recipe.start_from
-        )
+        start = TrainedNetwork.load(shipped_weights(recipe.network.kind) if shipped else folder / recipe.start_from)
         return start.architecture, start.network
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
@@ -105,16 +101,12 @@ def _claim_folder(out: Path, recipe: str, overwrite: bool) -> bool:
     return same and not overwrite
 
 
-def _trainer(
-    recipe: Recipe, out: Path, device: torch.device, callback: lightning.Callback
-) -> lightning.Trainer:
+def _trainer(recipe: Recipe, out: Path, device: torch.device, callback: lightning.Callback) -> lightning.Trainer:
     processes = int(os.environ.get("WORLD_SIZE", 1))
     here = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
     return lightning.Trainer(
         accelerator=device.type,
-        devices=[device.index]
-        if device.index is not None and processes == 1 and device.type == "cuda"
-        else here,
+        devices=[device.index] if device.index is not None and processes == 1 and device.type == "cuda" else here,
         num_nodes=processes // here,
         strategy="ddp" if processes > 1 else "auto",
         max_steps=recipe.steps,

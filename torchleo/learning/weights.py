@@ -72,18 +72,14 @@ class TrainedNetwork:
         tensors, details = read_tensors(path, _KIND)
         try:
             architecture = Architecture.parse(details["architecture"], str(path))
-            ranges = {
-                name: (float(low), float(high)) for name, (low, high) in details["training_range"].items()
-            }
+            ranges = {name: (float(low), float(high)) for name, (low, high) in details["training_range"].items()}
             # On the meta device nothing is drawn from the user's generator.
             with torch.device("meta"):
                 network = architecture.build()
             network.load_state_dict(tensors, assign=True)
             recipe = str(details["recipe"])
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-            raise InputError(
-                f"{path}: these weights do not fit the network they name: {str(error)[:200]}"
-            ) from None
+            raise InputError(f"{path}: these weights do not fit the network they name: {str(error)[:200]}") from None
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError(f"{path}: the weights hold NaN or infinity, so their training diverged")
         return cls(architecture, network.eval(), ranges, recipe)

@@ -59,9 +59,7 @@ def columns(
     if setup.moving:
         slow.append(ris[..., 1:, :] * centred_times(numerology, device))
     band = bands.response(state[..., LAGS], focus[:, None, None])
-    return Columns(
-        torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2)
-    )
+    return Columns(torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2))
 
 
 def gram(slow_gram: Tensor, band: Tensor) -> Complex128[Tensor, "frames points columns columns"]:
@@ -84,9 +82,9 @@ def drifting_profile(
     rays = cast_rays(setup, position_of(setup, state))
     velocity = velocity_of(setup, state, rays)
     # Noise can make the velocity far larger than it may be, and its square would then do harm.
-    velocity = velocity * (
-        setup.search.max_speed / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True)
-    ).clamp_max(1)
+    velocity = velocity * (setup.search.max_speed / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True)).clamp_max(
+        1
+    )
     receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
     bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
     motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
@@ -97,9 +95,7 @@ def drifting_profile(
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
     """g, and its derivatives by the two cosines."""
     profile = setup.ris_profile
-    response = steering(
-        setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype
-    )
+    response = steering(setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype)
     slopes = (1j * math.pi * element_offsets(setup.ris_shape, state.device)).to(profile.dtype)
     weights = torch.cat([response[..., None, :], response[..., None, :] * slopes], -2)
     if setup.moving:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+import torch
 from jaxtyping import Float64
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchleo.channel.propagation import cast_rays
 from torchleo.channel.setup import Setup
 from torchleo.channel.tracing import delays_and_dopplers
 from torchleo.core.batch import Batch
+from torchleo.core.phases import wrap
 from torchleo.geometry.directions import angles
 
 
@@ -29,6 +31,15 @@ class ChannelParameters(Batch):
     azimuth: Float64[Tensor, " frames"]
     """Of the user from the RIS, in its frame, in radians; boresight is π/2."""
     elevation: Float64[Tensor, " frames"]
+
+    def stacked(self) -> Float64[Tensor, "frames 6"]:
+        """All six, in the order above."""
+        return torch.stack([getattr(self, field.name) for field in dataclasses.fields(self)], -1)
+
+    def minus(self, other: "ChannelParameters", delay_period: float) -> "ChannelParameters":
+        """The differences, with the delays' taken modulo 1/Δf."""
+        difference = self.stacked() - other.stacked()
+        return ChannelParameters(*wrap(difference[:, :2], delay_period).unbind(-1), *difference[:, 2:].unbind(-1))
 
     @classmethod
     def of_truth(cls, setup: Setup, truth: Truth) -> Self:

@@ -54,9 +54,7 @@ def state_of(
     return torch.cat(parts, -1)[..., : state_size(setup)]
 
 
-def position_of(
-    setup: Setup, state: Float64[Tensor, "frames points state"]
-) -> Float64[Tensor, "frames points 3"]:
+def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
     """Where a state puts the user: always finite, and in front of the RIS."""
     outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
     gap = state[..., RIS_LAG] - state[..., DIRECT_LAG]
@@ -78,9 +76,7 @@ def velocity_of(
         return torch.zeros_like(rays.outward)
     own_gap = state[..., RIS_RATE] - state[..., DIRECT_RATE] - rate_gap(rays)
     seen = torch.cat([own_gap[..., None], state[..., COSINE_RATES]], -1)
-    return torch.linalg.solve_ex(_by_velocity(setup, rays), seen[..., None])[0][..., 0].nan_to_num(
-        0.0, 0.0, 0.0
-    )
+    return torch.linalg.solve_ex(_by_velocity(setup, rays), seen[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)

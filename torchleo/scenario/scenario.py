@@ -13,6 +13,7 @@ from torchleo.core.errors import InputError
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import suggestion
 from torchleo.scenario.effects import Effects
+from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.section import Section
 from torchleo.scenario.settings import Link, Radio, Ris, Satellite, Sweep, User
 from torchleo.scenario.tables import merged, overridden, read_table, to_toml
@@ -37,6 +38,8 @@ class Scenario(Section):
     radio: Radio = Radio()
     link: Link = Link()
     satellite: Satellite = Satellite()
+    orbit: Orbit | None = None
+    """A table of file, satellite, site and time puts a real satellite in place of [satellite]."""
     ris: Ris = Ris()
     user: User = User()
     effects: Effects = Effects()
@@ -80,13 +83,17 @@ class Scenario(Section):
         return self
 
     def _check_satellite(self, facing: np.ndarray) -> None:
+        if self.orbit is not None:
+            east, north, up = self.orbit.state[0]
+            if facing @ (east, north, up) <= 0:
+                yaw = math.degrees(math.atan2(-east, north))
+                raise ValueError(f"the satellite is behind the RIS at that time; ris.yaw_deg = {yaw:.0f} would face it")
+            return
         azimuth, elevation = np.meshgrid(
             np.linspace(*self.satellite.azimuth_deg, 361), np.linspace(*self.satellite.elevation_deg, 46)
         )
         level, turn = np.cos(np.radians(elevation)), np.radians(azimuth)
-        ahead = (
-            np.stack([level * np.cos(turn), level * np.sin(turn), np.sin(np.radians(elevation))], -1) @ facing
-        )
+        ahead = np.stack([level * np.cos(turn), level * np.sin(turn), np.sin(np.radians(elevation))], -1) @ facing
         if ahead.min() <= 1e-9:
             worst = ahead.argmin()
             raise ValueError(
@@ -114,6 +121,9 @@ def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
     version = table.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path}: format_version {version} is newer than {FORMAT_VERSION}; upgrade torchleo")
+    orbit = table.get("orbit")
+    if isinstance(orbit, dict) and isinstance(orbit.get("file"), str):
+        orbit["file"] = str(path.absolute().parent / orbit["file"])
     base = str(table.pop("base", "")).strip().lower()
     if base and base not in presets:
         raise InputError(f"{path}: base = {base!r} is no preset; {suggestion(base, presets)}")

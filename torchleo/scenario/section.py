@@ -65,10 +65,7 @@ class Section(BaseModel):
         if not isinstance(table, Mapping):
             return table
         optional = {name for name, field in cls.model_fields.items() if field.default is None}
-        return {
-            key: None if key in optional and _lower(value) == "none" else value
-            for key, value in table.items()
-        }
+        return {key: None if key in optional and _lower(value) == "none" else value for key, value in table.items()}
 
     @classmethod
     def parse(cls, table: Mapping[str, Any], source: str) -> Self:

@@ -14,7 +14,7 @@ class Radio(Section):
 
     carrier_hz: Real = Field(2e9, ge=1e6, le=1e13)
     """Frequency of subcarrier 0."""
-    subcarrier_spacing_hz: Real = Field(15e3, ge=1, le=1e9)
+    subcarrier_spacing_hz: Real = Field(15e3, ge=1e3, le=1e9)
     """The paper's Δf."""
     subcarriers: Whole = 2000
     """The paper's K."""
@@ -49,7 +49,7 @@ class Link(Section):
 class Satellite(Section):
     """A circular orbit. Each angle is one number, or a range to draw from uniformly."""
 
-    altitude: Real = Field(600e3, ge=1e4, le=1e8)
+    altitude: Real = Field(600e3, ge=1e5, le=1e8)
     """Metres above the ground."""
     elevation_deg: Span = (30.0, 80.0)
     """Above the horizon."""
@@ -88,9 +88,7 @@ class Ris(Section):
     profile: Annotated[Literal["random", "beam", "paper-beam", "fixed"], AnyCase] = "random"
     """"random": new phases each symbol. "beam": beams scattered round a rough fix, which the receiver is given.
     "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile."""
-    beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field(
-        (1.0, 1.0, 1.0), min_length=3, max_length=3
-    )
+    beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field((1.0, 1.0, 1.0), min_length=3, max_length=3)
     """Standard deviation in x, y and z, in metres, of the rough fix and of the beams round it."""
     phase_bits: Annotated[Whole, Field(ge=1, le=16)] | None = None
     """Resolution of the phases, known to the receiver; "none" is continuous."""
@@ -152,7 +150,7 @@ class Sweep(Section):
     """The whole frame's signal energy over one sample's noise variance: 10 log10(K L) above the SNR of a sample."""
     tx_power_dbm: Reals | None = None
     """Transmit powers to sweep, in place of SNRs."""
-    trials: Whole = Field(200, ge=1, le=MAX_FRAMES)
+    trials: Whole = Field(150, ge=1, le=MAX_FRAMES)
     """Frames at each point."""
 
     @model_validator(mode="after")

@@ -21,13 +21,9 @@ def attenuation_and_delay(state: Propagation, effects: Effects, stream: Stream) 
         return state
     carrier, elevation = state.setup.numerology.carrier_hz, state.elevation
     troposphere = effects.zenith_troposphere_delay / elevation.sin() / SPEED_OF_LIGHT
-    through_shell = (
-        1 - (elevation.cos() * EARTH_RADIUS / (EARTH_RADIUS + _IONOSPHERE_HEIGHT)).square()
-    ).rsqrt()
+    through_shell = (1 - (elevation.cos() * EARTH_RADIUS / (EARTH_RADIUS + _IONOSPHERE_HEIGHT)).square()).rsqrt()
     ionosphere = 40.3 * effects.vertical_tec * 1e16 * through_shell / (SPEED_OF_LIGHT * carrier**2)
-    factor = 10 ** (-effects.zenith_gas_loss_db / elevation.sin() / 20) * phasor(
-        carrier * (ionosphere - troposphere)
-    )
+    factor = 10 ** (-effects.zenith_gas_loss_db / elevation.sin() / 20) * phasor(carrier * (ionosphere - troposphere))
     paths = state.paths.replace(delay=state.paths.delay + (troposphere + ionosphere)[:, None])
     return _faded(dataclasses.replace(state, paths=paths), factor[:, None])
 

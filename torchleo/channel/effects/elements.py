@@ -21,9 +21,7 @@ def phase_dependent_amplitude(setup: Setup, effects: Effects, stream: Stream) ->
     profile, offset = setup.ris_profile, 0.43 * math.pi
     sine = profile.imag * math.cos(offset) - profile.real * math.sin(offset)
     shape = sine.add_(1).mul_(0.5).clamp_min_(1e-12).log_().mul_(1.6).exp_()
-    return setup.replace(
-        ris_profile=profile * shape.mul_(1 - effects.min_amplitude).add_(effects.min_amplitude)
-    )
+    return setup.replace(ris_profile=profile * shape.mul_(1 - effects.min_amplitude).add_(effects.min_amplitude))
 
 
 def failed_pixels(setup: Setup, effects: Effects, stream: Stream) -> Setup:
@@ -47,9 +45,7 @@ def mutual_coupling(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     outgoing = profile * incoming
     for _ in range(math.ceil(math.log(_COUPLING_ACCURACY) / math.log(4 * effects.mutual_coupling))):
         padded = functional.pad(outgoing, (1, 1, 1, 1))
-        neighbours = (
-            padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
-        )
+        neighbours = padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
         # Half a wavelength between neighbours turns the sign.
         outgoing = profile * (incoming - effects.mutual_coupling * neighbours)
     return setup.replace(ris_profile=(outgoing * incoming.conj()).flatten(-2))

@@ -36,22 +36,17 @@ def tapped_delay_line(state: Propagation, effects: Effects, stream: Stream) -> P
     if effects.tdl in ("c", "d"):
         fading[:, 0] = 1
     taps = fading * (powers / powers.sum()).sqrt()
-    spread = (
-        dense_urban_spread(state.elevation)[:, None] if effects.delay_spread is None else effects.delay_spread
-    )
+    spread = dense_urban_spread(state.elevation)[:, None] if effects.delay_spread is None else effects.delay_spread
     paths, truth = state.paths, state.truth
     doppler = paths.doppler[:, :1].expand(-1, len(delays) - 1)
     if truth.velocity is not None:
         # Each echo reaches a moving user from a level direction of its own.
         bearing = stream.uniform("tap bearings", len(delays) - 1, high=math.tau)
         turned = (
-            unit_vector(bearing, torch.zeros_like(bearing))
-            - cast_rays(state.setup, truth.position[:, None]).skyward
+            unit_vector(bearing, torch.zeros_like(bearing)) - cast_rays(state.setup, truth.position[:, None]).skyward
         )
         doppler = doppler + dot(truth.velocity[:, None], turned) / SPEED_OF_LIGHT
-    echoes = state.with_echoes(
-        paths.delay[:, :1] + delays[1:] * spread, doppler, paths.gain[:, :1] * taps[:, 1:, None]
-    )
+    echoes = state.with_echoes(paths.delay[:, :1] + delays[1:] * spread, doppler, paths.gain[:, :1] * taps[:, 1:, None])
     return echoes.scaled(0, taps[:, 0])
 
 

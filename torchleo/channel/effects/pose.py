@@ -26,6 +26,5 @@ def mounting_error(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     shift, turn = stream.normal("mounting", 2, 3).unbind(1)
     return setup.replace(
         ris_position=setup.ris_position + effects.ris_position_error * shift,
-        ris_rotation=rotation_about(math.radians(effects.ris_orientation_error_deg) * turn)
-        @ setup.ris_rotation,
+        ris_rotation=rotation_about(math.radians(effects.ris_orientation_error_deg) * turn) @ setup.ris_rotation,
     )

@@ -37,9 +37,7 @@ def add_phase_noise(
     if not effects.phase_noise_linewidth_hz:
         return
     symbols, count = samples.shape[1:]
-    steps = torch.view_as_real(stream.complex_normal("phase noise", symbols, -(-count // 2))).flatten(2)[
-        ..., :count
-    ]
+    steps = torch.view_as_real(stream.complex_normal("phase noise", symbols, -(-count // 2))).flatten(2)[..., :count]
     # The walk goes on through each cyclic prefix.
     steps[:, 1:, 0] *= math.sqrt(1 + numerology.cp_fraction * count)
     sample_period = 1 / (count * numerology.subcarrier_spacing_hz)

@@ -1,0 +1,86 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchleo
+from torchleo.cli.main import run
+from torchleo.io.schema import PER_FRAME, arrays_from
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).parent / "data"
+C = 299_792_458.0
+# Table I's bandwidth in a sixteenth of its samples.
+SMALL = {"radio.subcarriers": 500, "radio.subcarrier_spacing_hz": 60e3, "radio.symbols": 64}
+SMALL_FLAGS = [part for key, value in SMALL.items() for part in ("--set", f"{key}={value}")]
+
+
+def small(name="street", overrides=None):
+    return torchleo.Scenario.load(name, SMALL | (overrides or {}))
+
+
+def rms(values):
+    return float(values.square().mean().sqrt())
+
+
+def distance(fix, truth):
+    return (fix.position - truth.position).norm(dim=-1)
+
+
+def sigmas(fix, truth):
+    """Each position error in standard deviations, by the fix's own covariance."""
+    error = (fix.position - truth.position)[..., None]
+    return (torch.linalg.solve_ex(fix.covariance, error)[0] * error).sum((1, 2)).sqrt()
+
+
+def decibels(error, signal):
+    return 20 * np.log10(np.linalg.norm(np.asarray(error)) / np.linalg.norm(np.asarray(signal)))
+
+
+def snapshots(scenario, count, snr_db, seed=0):
+    """Test frames by the shortcut, which test_shortcut.py shows to stand for the long way."""
+    return torchleo.SimulatedDataset(scenario, snr_db, count, seed=seed, split="test").batch(0)
+
+
+def oracle_frame(frames, truth, index=0):
+    """One frame as the NumPy baseline takes it."""
+    frames, truth = frames[index], truth[index]
+    arrays = arrays_from(frames.setup, frames.pilots, truth)
+    for name in PER_FRAME:
+        if name in arrays:
+            arrays[name] = arrays[name].reshape(PER_FRAME[name])
+    return {**arrays, "samples": frames.samples[0].numpy()}
+
+
+def command(capsys, *arguments):
+    """Exit code, standard output and standard error of a command run in this process."""
+    code = run([str(argument) for argument in arguments])
+    return code, *capsys.readouterr()
+
+
+def refusal(capsys, *arguments):
+    """The one line with which a command refuses its input."""
+    code, out, err = command(capsys, *arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1), err
+    return err
+
+
+def python(*arguments, processes=1, cwd=None):
+    """Run Python to its end: once, or under torchrun on loopback."""
+    launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}", "--rdzv-backend=c10d"]
+    launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    done = subprocess.run(
+        [sys.executable, *(launcher if processes > 1 else []), *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout

@@ -1,0 +1,103 @@
+"""GPU readiness. Fake CUDA tensors raise where devices mix, and wherever the host would wait for a value."""
+
+import pytest
+import torch
+from fake_cuda import fake_cuda
+from helpers import small
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchleo
+from torchleo.core.devices import in_chunks
+from torchleo.locating import _shipped
+
+ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
+CPU = torch.device("cpu")
+
+
+class Counting(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations.append(str(function))
+        return function(*args, **(kwargs or {}))
+
+
+def pipeline(scenario, count, device):
+    frames, truth = torchleo.simulate(scenario, count, 60, device=device)
+    fixes = [torchleo.locate(frames, name) for name in ESTIMATORS]
+    snapshot, _ = torchleo.SimulatedDataset(scenario, (40, 60), count, device=device).batch(0)
+    return [frames, torchleo.crlb(frames, truth), torchleo.mcrb(scenario, count, 60, device=device), snapshot, *fixes]
+
+
+def test_fake_cuda_catches_mixed_devices_and_waiting(monkeypatch):
+    with fake_cuda(monkeypatch):
+        on_gpu = torch.ones(3, device="cuda")[1:]
+        assert on_gpu.device.type == "cuda"
+        with pytest.raises(RuntimeError, match="device"):
+            on_gpu + torch.ones(2)
+        with pytest.raises(Exception, match="local_scalar_dense"):
+            on_gpu.sum().item()
+
+
+def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch):
+    scenario = small("harsh", {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1})
+    monkeypatch.setattr("torchleo.bounds.mcrb._STEPS", 1)
+    _shipped("refinement"), _shipped("regression")
+    try:
+        with fake_cuda(monkeypatch):
+            for result in pipeline(scenario, 2, "cuda"):
+                result._map(
+                    lambda tensor: tensor if tensor.device.type == "cuda" else pytest.fail(f"on {tensor.device}")
+                )
+    finally:
+        _shipped.cache_clear()
+
+
+def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value():
+    scenario = small("urban", {"radio.subcarriers": 64, "radio.symbols": 16})
+    pipeline(scenario, 1, "cpu")
+    counts = []
+    for count in (2, 9):
+        with Counting() as counting:
+            pipeline(scenario, count, "cpu")
+        counts.append(len(counting.operations))
+        waiting = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "is_nonzero")
+        assert not [name for name in counting.operations if any(word in name for word in waiting)]
+    assert counts[1] <= counts[0] * 1.01
+
+
+def test_chunks_follow_the_budget_and_halve_when_memory_runs_out(monkeypatch):
+    monkeypatch.setenv("TORCHLEO_CHUNK_MB", "8")
+
+    def work(frames, room=3):
+        if frames.stop - frames.start > room:
+            raise torch.OutOfMemoryError
+        return list(range(20)[frames])
+
+    assert [len(part) for part in in_chunks(lambda at: work(at, 99), 20, 2**20, CPU)] == [8, 8, 4]
+    assert list(in_chunks(work, 7, 2**20, CPU)) == [[0, 1, 2], [3, 4, 5], [6]]
+    with pytest.raises(torch.OutOfMemoryError):
+        list(in_chunks(lambda at: work(at, 0), 7, 2**20, CPU))
+    monkeypatch.setenv("TORCHLEO_CHUNK_MB", "lots")
+    with pytest.raises(torchleo.InputError, match="TORCHLEO_CHUNK_MB"):
+        torchleo.simulate(small())
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_fix_does_not_depend_on_its_chunk(estimator, monkeypatch):
+    frames, _ = torchleo.simulate(small("urban"), 5, 60)
+    together = torchleo.locate(frames, estimator)
+    monkeypatch.setenv("TORCHLEO_CHUNK_MB", "1")
+    assert torch.allclose(torchleo.locate(frames, estimator).position, together.position, atol=1e-3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("preset", ["street-beam", "harsh"])
+def test_cuda_gives_what_the_cpu_gives(preset):
+    on_cpu, on_gpu = (pipeline(small(preset), 4, device) for device in ("cpu", "cuda"))
+    assert all(result.device.type == "cuda" for result in on_gpu)
+    assert torch.allclose(on_gpu[0].samples.cpu(), on_cpu[0].samples, atol=1e-2)
+    for first, second in zip(on_cpu[1:3] + on_cpu[5:], on_gpu[1:3] + on_gpu[5:], strict=True):
+        assert torch.allclose(second.position.cpu(), first.position, atol=0.02, rtol=0.01)

@@ -1,0 +1,171 @@
+import csv
+import json
+import pickle
+
+import pytest
+import safetensors.torch
+import torch
+from helpers import DATA, ROOT, command, distance, python, refusal, rms, sigmas, small, snapshots
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchleo
+from torchleo import InputError, Status
+from torchleo.learning.recipe import Recipe
+from torchleo.learning.tensor_files import read_tensors, write_tensors
+from torchleo.learning.weights import TrainedNetwork, shipped_weights
+
+RECIPE = DATA / "v1" / "recipe.toml"
+
+
+def weights_of(path):
+    return torch.cat([tensor.flatten() for _, tensor in sorted(safetensors.torch.load_file(path).items())])
+
+
+@pytest.mark.parametrize(
+    ("preset", "snr_db", "ratio"),
+    [("street", 45, 1.05), ("street", 70, 1.05), ("street-beam", 55, 1.05), ("urban", 70, 0.7)],
+)
+def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_not(preset, snr_db, ratio):
+    observed, truth = snapshots(preset, 192, snr_db, seed=11)
+    learned = torchleo.locate(observed, "learned")
+    assert not (learned.status == Status.OUTSIDE_TRAINING).any()
+    assert rms(distance(learned, truth)) < ratio * rms(distance(torchleo.locate(observed, "bayes"), truth))
+    assert 0.9 < (sigmas(learned, truth) < 2.7955).double().mean() < 0.995
+
+
+def test_the_shipped_networks_take_other_frame_sizes():
+    observed, truth = snapshots(
+        torchleo.Scenario.load("urban", {"radio.subcarriers": 1667, "radio.symbols": 200}), 64, 70
+    )
+    errors = [
+        rms(distance(torchleo.locate(observed, name), truth)) for name in ("learned", "bayes", "regression", "prior")
+    ]
+    assert errors[0] < 0.75 * errors[1] and errors[2] < 0.5 * errors[3]
+
+
+@pytest.mark.parametrize("overrides", [{"satellite.elevation_deg": 15}, {"ris.shape": [6, 6]}, {"user.y": [40, 50]}])
+def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overrides):
+    observed, _ = snapshots(small("urban", overrides), 4, 80)
+    learned = torchleo.locate(observed, "learned")
+    assert learned.reasons == ["outside the training range"] * 4
+    assert torch.equal(learned.position, torchleo.locate(observed, "bayes").position)
+
+
+@pytest.mark.parametrize("estimator", ["learned", "regression"])
+def test_nothing_leaks_through_the_beams(estimator):
+    """Neither from noise alone, nor from a direct path alone, which does make the network run."""
+    for overrides, snr_db in (({}, -100), ({"effects.ris_blockage_db": float("inf"), "link.gain_uncertainty": 0}, 40)):
+        frames, truth = torchleo.simulate(small("street-beam", overrides), 200, snr_db)
+        assert rms(distance(torchleo.locate(frames, estimator), truth)) > 0.98 * rms(
+            distance(torchleo.locate(frames, "prior"), truth)
+        )
+
+
+@pytest.mark.parametrize("kind", ["refinement", "regression"])
+def test_the_shipped_weights_were_made_by_the_recipes_in_training(kind):
+    recipe = Recipe.load(ROOT / "training" / f"{kind}.toml")
+    inside = json.loads(TrainedNetwork.load(shipped_weights(kind)).recipe)
+    assert recipe == Recipe.parse(
+        {key: value for key, value in inside.items() if key != "scenarios"} | {"workers": recipe.workers}, kind
+    )
+    assert shipped_weights(kind).stat().st_size < 4e6
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    return torchleo.train(RECIPE, tmp_path_factory.mktemp("run"))
+
+
+def test_training_leaves_logs_a_curve_and_weights_that_work_anywhere(trained, capsys):
+    rows = list(csv.DictReader((trained.parent / "logs/version_0/metrics.csv").open()))
+    assert [int(row["step"]) for row in rows if row["mse_over_bound"]] == [2, 5]
+    assert (trained.parent / "learning_curve.png").exists()
+    assert TrainedNetwork.load(trained).network.perceptron.last.weight.any()
+    code, out, _ = command(capsys, "locate", DATA / "v1" / "frames.npz", "--checkpoint", trained, "--json")
+    assert code == 0 and [json.loads(line)["status"] for line in out.splitlines()] == ["ok", "ok"]
+    assert "exists already" in refusal(capsys, "train", RECIPE, "--out", trained.parent)
+
+
+def test_a_killed_run_ends_with_the_weights_of_one_that_was_not(trained, tmp_path, capsys):
+    dying = f"torchleo.train({str(RECIPE)!r}, '.', progress=lambda done, _: done == 5 and os._exit(0))"
+    python("-c", f"import os, torchleo; {dying}", cwd=tmp_path)
+    assert "another recipe" in refusal(capsys, "train", RECIPE, "--out", tmp_path, "--set", "seed=1")
+    steps = []
+    resumed = torchleo.train(RECIPE, tmp_path, progress=lambda done, _: steps.append(done))
+    assert steps == [5, 6]
+    assert torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
+
+
+def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_path):
+    python("-m", "torchleo", "train", RECIPE, "--out", tmp_path, "--set", "batch_size=4", processes=2)
+    start = Recipe.load(RECIPE).learning_rate
+    assert (weights_of(tmp_path / "weights.safetensors") - weights_of(trained)).abs().median() < 0.01 * start
+
+
+def test_training_lowers_the_loss_and_fine_tuning_starts_from_the_shipped_weights(tmp_path):
+    scenario = {
+        "sources": [{"scenario": "street", "set": {"radio.subcarriers": 500, "radio.symbols": 64}}],
+        "snr_db": 70,
+    }
+    settings = {
+        "network.kind": "regression",
+        "network.width": 32,
+        "steps": 90,
+        "batch_size": 32,
+        "validate_every": 30,
+        "checkpoint_every": 99,
+        "learning_rate": 3e-3,
+    }
+    torchleo.train(RECIPE, tmp_path / "new", overrides=scenario | settings)
+    losses = [
+        float(row["loss"])
+        for row in csv.DictReader((tmp_path / "new/logs/version_0/metrics.csv").open())
+        if row["loss"]
+    ]
+    assert sum(losses[-10:]) < sum(losses[:10]) - 10
+    tuned = torchleo.train(
+        RECIPE, tmp_path / "tuned", overrides={"start_from": "shipped", "steps": 2, "learning_rate": 1e-5}
+    )
+    assert 0 < (weights_of(tuned) - weights_of(shipped_weights("refinement"))).abs().max() < 1e-3
+
+
+def test_weights_of_version_1_give_the_fixes_they_gave():
+    fix = torchleo.locate(
+        torchleo.load_frames(DATA / "v1" / "frames.npz"), checkpoint=DATA / "v1" / "weights.safetensors"
+    )
+    expected = [json.loads(line)["position"] for line in (DATA / "v1" / "fixes.jsonl").read_text().splitlines()]
+    assert fix.ok.all() and torch.allclose(fix.position, torch.tensor(expected).double(), atol=2e-3)
+
+
+def test_foreign_weights_get_a_clear_error(tmp_path):
+    path, (tensors, details) = (
+        tmp_path / "w.safetensors",
+        read_tensors(shipped_weights("refinement"), "torchleo weights"),
+    )
+    first = next(iter(tensors))
+    writers = {
+        "pickles are never loaded": lambda: path.write_bytes(pickle.dumps(tensors)),
+        "another program": lambda: safetensors.torch.save_file(tensors, path),
+        "format_version 2": lambda: safetensors.torch.save_file(
+            tensors, path, {"format": "torchleo weights", "format_version": "2"}
+        ),
+        "do not fit": lambda: write_tensors(path, "torchleo weights", {first: tensors[first]}, details, True),
+        "NaN": lambda: write_tensors(path, "torchleo weights", tensors | {first: tensors[first] / 0}, details, True),
+    }
+    for cause, write in writers.items():
+        write()
+        with pytest.raises(InputError, match=cause):
+            TrainedNetwork.load(path)
+
+
+@given(place=st.floats(0, 1, exclude_max=True), cut=st.booleans())
+def test_damaged_weights_get_a_clear_error(place, cut, tmp_path_factory):
+    path, content = (
+        tmp_path_factory.mktemp("damaged") / "w.safetensors",
+        (DATA / "v1" / "weights.safetensors").read_bytes(),
+    )
+    at = int(place * len(content))
+    path.write_bytes(content[:at] + (b"" if cut else bytes([content[at] ^ 0x41]) + content[at + 1 :]))
+    with pytest.raises(InputError, match=r"w\.safetensors"):
+        TrainedNetwork.load(path)

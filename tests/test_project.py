@@ -1,0 +1,74 @@
+"""The manual's code, the examples, and the shape of the package."""
+
+import ast
+import re
+import runpy
+
+import pytest
+from helpers import ROOT
+
+import torchleo
+
+LAYERS = [
+    "core",
+    "geometry",
+    "orbits",
+    "scenario",
+    "channel",
+    "model",
+    "estimators",
+    "bounds",
+    "io",
+    "learning",
+    "locating",
+    "evaluation",
+    "cli",
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "checkpoints" / "README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "torchleo").rglob("*.py"):
+        layer = path.relative_to(ROOT / "torchleo").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if layer in LAYERS and isinstance(node, ast.ImportFrom) and node.module.startswith("torchleo."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {node.module}"
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in torchleo.__all__:
+        assert getattr(torchleo, name).__doc__ and f"`{name}" in manual, name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monkeypatch):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "toml"):
+        if name := re.match(r"# (\S+\.toml)", text):
+            (tmp_path / name[1]).write_text(text, encoding="utf-8")
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("example", "arguments", "printed"),
+    [
+        ("compare_your_own.py", ["--trials", "4"], "snapped"),
+        ("train_your_own.py", ["--steps", "5"], "prior"),
+        ("bound_along_a_pass.py", [], "pass.png"),
+    ],
+)
+def test_the_examples_run(example, arguments, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [example, *arguments])
+    runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    assert printed in capsys.readouterr().out

@@ -1,0 +1,134 @@
+import codecs
+
+import numpy as np
+import pytest
+from helpers import DATA, command, refusal
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchleo
+from torchleo import InputError, Scenario
+from torchleo.scenario.scenario import preset_names
+
+TEXT = 'base = "street-beam"\nname = "Göteborg"\n[radio]\ncarrier_hz = 2e9\nsubcarriers = 500\n[effects]\ntdl = "d"\n'
+
+
+def saved(tmp_path, content):
+    path = tmp_path / "mine.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_printed_preset_reads_back_the_same(preset, tmp_path, capsys):
+    code, text, _ = command(capsys, "scenario", preset)
+    assert code == 0 and "# The paper's K." in text
+    assert Scenario.load(saved(tmp_path, text)) == Scenario.load(preset)
+
+
+def test_the_street_is_drawn_from_its_ranges():
+    frames, truth = torchleo.simulate(Scenario.load("street", {"radio.subcarriers": 1, "radio.symbols": 1}), 3000, 0)
+    x, y, z = frames.setup.sat_position.numpy().T
+    angles = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+    drawn = np.array([*truth.position.numpy().T, truth.clock_bias * 1e6, truth.cfo * 1e6, *angles])
+    spans = np.array([(-8, 8), (6, 22), (1, 2), (-1, 1), (-2, 2), (30, 80), (30, 150)])
+    shares = (drawn - spans[:, :1]) / np.diff(spans)
+    assert shares.min() > 0 and shares.max() < 1
+    assert np.allclose(np.quantile(shares, [0.01, 0.5, 0.99], axis=1).T, [0.01, 0.5, 0.99], atol=0.035)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + TEXT.encode(),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("2e9", "2000000000").replace("500", "5e2"),
+        TEXT.replace("[radio]", "[Radio]")
+        .replace("carrier_hz", "CARRIER_HZ")
+        .replace('"d"', '"D"')
+        .replace("street", "Street"),
+    ],
+)
+def test_files_as_people_save_them(content, tmp_path):
+    assert Scenario.load(saved(tmp_path, content)) == Scenario.load(saved(tmp_path, TEXT))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (TEXT.encode("cp1252"), "line 2 is not UTF-8"),
+        ("[radio\n", "not valid TOML"),
+        ("format_version = 2\n", "newer"),
+        ('base = "stret"\n', "did you mean street"),
+        ("[radio]\nsymbols = 4\nSymbols = 5\n", "twice"),
+        ("symbols = 4\n", "did you mean radio.symbols"),
+        ("radio = 4\n", "table"),
+        ("#" * (2**20 + 1), "limit"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_files_name_their_cause(content, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        Scenario.load(saved(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("radio.simbols=4", "did you mean symbols?"),
+        ("raido.symbols=4", "did you mean radio?"),
+        ("radio.symbols=0", "symbols L is 0"),
+        ("radio.symbols=1.5", "radio.symbols"),
+        ("radio.symbols=true", "true or false"),
+        ("radio.subcarriers=1e9", "limit"),
+        ("radio.carrier_hz=2", "radio.carrier_hz"),
+        ("radio.cp_fraction=nan", "finite"),
+        ("ris.shape=[200,200]", "limit"),
+        ("ris.position=1,2", "too few"),
+        ("ris.profile=bean", "'beam'"),
+        ("user.position=0,-5,1", "behind the RIS"),
+        ("user.y=-1,5", "behind the RIS"),
+        ("user.x=5,-5", "lower end first"),
+        ("satellite.elevation_deg=-5", "under the horizon"),
+        ("satellite.azimuth_deg=270", "behind the RIS"),
+        ("effects.ris_blockage_db=nan", "ris_blockage_db"),
+        ("symbols", "key=value"),
+    ],
+)
+def test_bad_settings_get_one_clear_line(setting, cause, capsys):
+    assert cause in refusal(capsys, "evaluate", "--set", setting)
+
+
+def test_missing_files_and_presets_get_one_clear_line(capsys):
+    assert "no such file" in refusal(capsys, "evaluate", "nowhere.toml")
+    assert "no such file" in refusal(capsys, "locate", "nowhere.npz")
+    assert "did you mean urban?" in refusal(capsys, "evaluate", "urbn")
+    assert "--trials" in refusal(capsys, "evaluate", "--trials", "many")
+    assert "\x1b" not in refusal(capsys, "evaluate", "\x1b[2J\nx")
+
+
+KEYS = [f"{name}.{key}" for name, section in Scenario.sections().items() for key in section.model_fields]
+SCALARS = st.one_of(st.floats(), st.integers(-10, 10**30), st.text(max_size=5), st.booleans())
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(KEYS), st.one_of(SCALARS, st.lists(SCALARS, max_size=4))), min_size=8, max_size=8
+    )
+)
+def test_any_setting_gives_finite_frames_or_one_line(settings):
+    for key, value in settings:
+        try:
+            scenario = Scenario.load("street", {"radio.subcarriers": 8, "radio.symbols": 4, key: value})
+        except InputError as error:
+            assert "\n" not in str(error)
+        else:
+            assert torchleo.simulate(scenario, snr_db=30)[0].samples.isfinite().all()
+
+
+def test_the_scenario_of_version_1_opens_whole():
+    scenario = Scenario.load(DATA / "v1" / "scenario.toml")
+    assert (scenario.radio.subcarriers, scenario.effects.tdl, scenario.ris.phase_bits) == (32, "d", 2)

@@ -1,0 +1,117 @@
+"""The misspecified bound, for a receiver whose model is not the true one."""
+
+import os
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.bounds.bound import Bound, bound_from, channel_gradients
+from torchleo.bounds.crlb import setup_bound
+from torchleo.channel.frames import Truth
+from torchleo.channel.propagation import cast_rays
+from torchleo.channel.shortcut import snapshots_of
+from torchleo.channel.simulation import Level, draw_channel, frame_stream, paths_of
+from torchleo.channel.snapshot import Snapshot
+from torchleo.core.devices import in_chunks
+from torchleo.core.phases import power, wrap
+from torchleo.estimators.fitting import Fit, Fitter
+from torchleo.estimators.reporting import channel_parameters, clocks
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.columns import per_state
+from torchleo.model.parameters import ChannelParameters
+from torchleo.model.state import LAGS, RATES, position_of, sensitivity, state_of, velocity_of
+from torchleo.scenario.scenario import Scenario
+
+_STEPS = 12
+_DIFFERENCE_IN_CELLS = 3e-3
+
+
+@torch.no_grad()
+def mcrb(
+    scenario: Scenario | str | os.PathLike[str],
+    count: int = 1,
+    snr_db: Level | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = "cpu",
+    *,
+    tx_power_dbm: Level | None = None,
+    start: int = 0,
+) -> Bound:
+    """The misspecified Cramér-Rao bound plus the pseudo-true bias, for the frames that `simulate` gives.
+
+    Assumed by the receiver: two paths in white noise, with the believed satellite, RIS pose and profiles. Unknown:
+    what `crlb` lists. True: all the scenario's effects, as each frame drew them. The mean-square error is
+    A⁻¹BA⁻¹ + bbᵀ, where b leads from the truth to the nearest best fit of the noise-free frame. It binds the
+    estimators that tend to that fit, not those that learn or project out what the model lacks.
+    """
+    scenario = Scenario.load(scenario)
+    stream = frame_stream(count, seed, start, device)
+    scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
+    snapshot = snapshots_of(scenario, scene, stream, noise=False)
+    parts = in_chunks(
+        lambda at: _bound(snapshot[at], scene.truth[at]), count, 2 * snapshot.working_bytes, stream.device
+    )
+    return Bound.cat(list(parts))
+
+
+def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
+    assert truth.clock_bias is not None and truth.cfo is not None and truth.noise_variance is not None
+    setup, paths, numerology = snapshot.setup, paths_of(truth), snapshot.setup.numerology
+    period = 1 / numerology.subcarrier_spacing_hz
+    velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
+    start = state_of(setup, truth.position[:, None], velocity[:, None])
+    delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time
+    start[..., LAGS] += SPEED_OF_LIGHT * wrap(delay - snapshot.delay, period)[:, None, None]
+    start[..., RATES] += SPEED_OF_LIGHT * (paths.doppler[:, 0] - snapshot.doppler)[:, None, None]
+    fitter, weight = Fitter(snapshot), torch.ones_like(start[..., 0])
+    fit = fitter.polish(fitter.polish(start, weight, _STEPS).state, weight, 2)
+    spread = _sandwich(fitter, fit) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
+
+    position = position_of(setup, fit.state)
+    rays = cast_rays(setup, position)
+    velocity = velocity_of(setup, fit.state, rays)
+    slopes = sensitivity(setup, rays, velocity)
+    # Each unknown moves one free direction of the state; the first of the tied rates stands for both.
+    pick = fitter.free.mT * (fitter.free.mT.cumsum(-1) == 1)
+    by_free = torch.linalg.solve_ex(pick @ slopes.of_state[:, 0], slopes.of_user[:, 0], left=False)[0]
+    clock_bias, cfo = clocks(snapshot, fit.state, rays, velocity)
+    clock_errors = torch.stack([wrap(clock_bias[:, 0] - truth.clock_bias, period), cfo[:, 0] - truth.cfo], -1)
+    user = _mean_square(
+        by_free, spread, torch.cat([position[:, 0] - truth.position, SPEED_OF_LIGHT * clock_errors], -1)
+    )
+    errors = channel_parameters(snapshot, fit.state[:, 0]).minus(ChannelParameters.of_truth(setup, truth), period)
+    gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, fit.state.shape[-1]) @ fitter.free
+    channel = _mean_square(gradients, spread, errors.stacked())
+    matched = setup_bound(setup, truth)
+    return bound_from(user, channel, torch.zeros_like(snapshot.finite)).where(matched.cause == 0, matched)
+
+
+def _mean_square(gradients: Tensor, spread: Tensor, bias: Tensor) -> Tensor:
+    return (gradients @ spread @ gradients.mT + bias[:, :, None] * bias[:, None, :]).nan_to_num(torch.inf, torch.inf)
+
+
+def _sandwich(fitter: Fitter, fit: Fit) -> Float64[Tensor, "frames free free"]:
+    """A⁻¹BA⁻¹ for σ² = 2, over the free directions. The gains' real and imaginary parts are parameters too."""
+    size, free = fit.state.shape[-1], fitter.free.to(torch.complex128)
+    gains = fit.gains[:, 0]
+    parts = torch.eye(2, dtype=free.dtype, device=free.device)
+    parts = torch.cat([parts, 1j * parts], -1)
+    to_columns = free.new_zeros(len(gains), 2 + size, 4 + free.shape[1])
+    to_columns[:, :2, :4] = parts
+    to_columns[:, 2:, 4:] = per_state(gains, size)[..., None] * free
+    outer = (to_columns.mH @ fitter.inner_products(fit.state, fit.weight).gram[:, 0] @ to_columns).real
+
+    # A differs from B by the model's curvature along the residual.
+    signal = (fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0]
+    on_residual = Fitter(fitter.snapshot.replace(data=(fitter.snapshot.data - signal).to(torch.complex64)))
+    steps = _DIFFERENCE_IN_CELLS * (fitter.free * fitter.cells[:, None]).amax(0)
+    moves = fitter.free.mT * steps[:, None]
+    states = fit.state + torch.cat([torch.zeros_like(moves[:1]), moves, -moves])
+    correlation = on_residual.inner_products(states, fit.weight.expand(-1, states.shape[1])).correlation
+    ahead, behind = (correlation[:, 1:] @ to_columns[..., 4:].conj()).real.chunk(2, 1)
+    curvature = torch.zeros_like(outer)
+    curvature[:, 4:, 4:] = (ahead - behind) / (2 * steps[:, None])
+    curvature[:, :4, 4:] = 2 * ((per_state(parts.mT.contiguous(), size).conj() * correlation[:, :1, 2:]) @ free).real
+    inverse = torch.linalg.inv_ex(outer - (curvature + curvature.mT) / 2)[0]
+    return (inverse @ outer @ inverse.mT)[:, 4:, 4:]

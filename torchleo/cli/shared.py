@@ -1,0 +1,109 @@
+"""Options and output that several commands have."""
+
+import contextlib
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from torchleo.core.errors import InputError
+from torchleo.core.text import csv_text, printable
+
+if TYPE_CHECKING:
+    from torchleo.scenario.scenario import Scenario
+
+SNR_HELP = (
+    "The whole frame's signal energy over one sample's noise variance: 57.1 dB above a sample's SNR at Table I size."
+)
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A preset, or a TOML file.")]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; may be repeated.")
+]
+Device = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N. Default: CUDA if there is one.")]
+Seed = Annotated[int, typer.Option(help="Frame i of a seed is always the same.")]
+Snr = Annotated[float | None, typer.Option(help=SNR_HELP)]
+TxPower = Annotated[float | None, typer.Option(help="Sets the level through the link budget, in place of an SNR.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+AsJson = Annotated[bool, typer.Option("--json", help="JSON lines in place of CSV.")]
+Checkpoint = Annotated[Path | None, typer.Option(help="Your own weights for the learned estimator.")]
+Layout = Annotated[
+    str | None,
+    typer.Option(help="numpy (frames×L×K, L×N) or matlab (K×L×frames, N×L), if the shapes do not tell."),
+]
+
+_SECONDS_BETWEEN_LINES = 15.0
+
+
+def complain(message: str) -> None:
+    """One line on standard error."""
+    print(f"torchleo: {printable(' '.join(message.split(chr(10))))}", file=sys.stderr)
+
+
+def load_scenario(name: str, assignments: list[str] | None) -> "Scenario":
+    """A scenario with its --set options."""
+    from torchleo.scenario.scenario import Scenario
+    from torchleo.scenario.tables import parse_assignments
+
+    return Scenario.load(name, parse_assignments(assignments or []))
+
+
+def numbers(text: str, option: str) -> list[float]:
+    """A comma-separated list."""
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} takes numbers separated by commas, not {text!r}") from None
+
+
+def format_rows(rows: Sequence[Mapping[str, Any]], as_json: bool, header: bool = True) -> str:
+    """JSON lines, with null for what is not finite; or CSV, with vectors and matrices spread over columns."""
+    if as_json:
+        return "".join(json.dumps({key: _finite(value) for key, value in row.items()}) + "\n" for row in rows)
+    return csv_text([dict(cell for item in row.items() for cell in _spread(*item)) for row in rows], header)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, list):
+        items = [_finite(item) for item in value]
+        return None if None in items else items
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _spread(name: str, value: Any, joint: str = "_") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list):
+        for axis, item in zip("xyz", value, strict=True):
+            yield from _spread(name + joint + axis, item, "")
+    else:
+        yield name, value
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A function to tell the work done and its total: a bar on a terminal, and a line now and then in a log."""
+    from rich import progress
+    from rich.console import Console
+
+    from torchleo.core.processes import is_first_process
+
+    console, last_line = Console(stderr=True), time.monotonic()
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    hidden = not (console.is_terminal and is_first_process())
+    bar = progress.Progress(
+        *columns, console=console, transient=True, disable=hidden, redirect_stdout=sys.stdout.isatty()
+    )
+    task = bar.add_task(label, total=None)
+
+    def update(done: int, total: int) -> None:
+        nonlocal last_line
+        bar.update(task, completed=done, total=total)
+        if hidden and is_first_process() and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            print(f"{label}: {done}/{total}", file=sys.stderr, flush=True)
+            last_line = time.monotonic()
+
+    with contextlib.nullcontext() if hidden else bar:
+        yield update

@@ -1,0 +1,126 @@
+"""`locate` over many files in constant memory, shared among processes."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import json
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchleo.channel.frames import Frames
+from torchleo.cli.shared import complain, format_rows, progress_bar
+from torchleo.core.atomic import atomic_path, refuse_existing
+from torchleo.core.errors import InputError
+from torchleo.core.processes import join_team
+from torchleo.core.text import rows_of
+from torchleo.estimators.fix import Fix
+from torchleo.io.reading import FrameFile
+from torchleo.io.sigmf import GEOMETRY_SUFFIXES
+
+Message = dict[str, Any]
+
+
+def locate_files(
+    sources: list[Path],
+    estimate: Callable[[Frames], Fix],
+    layout: str | None,
+    device: torch.device,
+    as_json: bool,
+    out: Path | None,
+    overwrite: bool,
+) -> bool:
+    """Write the fixes in the order of the files and their frames, and say whether every file was read whole."""
+    paths = [path for source in sources for path in _expanded(source)]
+    if out is not None:
+        refuse_existing(out, overwrite)
+        if out.exists() and any(path.exists() and out.samefile(path) for path in paths):
+            raise InputError(f"{out} is one of the files to read")
+    failed: set[str] = set()
+    with join_team() as team, contextlib.ExitStack() as stack, progress_bar("frames") as progress:
+        output = sys.stdout
+        if out is not None and team.rank == 0:
+            output = stack.enter_context(
+                stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline="")
+            )
+        tasks, done = _tasks(paths, layout, lambda frames: estimate(frames.to(team.device(device)))), 0
+        while True:
+            # A file closes when the next is opened, so each process does its own task before it looks further.
+            turn = [task() if at == team.rank else None for at, task in enumerate(itertools.islice(tasks, team.size))]
+            own = turn[team.rank] if team.rank < len(turn) else None
+            messages = [message for message in map(json.loads, team.gather(json.dumps(own).encode())) if message]
+            if not messages:
+                break
+            for message in messages:
+                if "error" in message and message["file"] not in failed:
+                    failed.add(message["file"])
+                    if team.rank == 0:
+                        complain(f"error: {message['error']}")
+                elif "rows" in message and team.rank == 0:
+                    output.write(format_rows(message["rows"], as_json, header=done == 0))
+                    output.flush()
+                    done += len(message["rows"])
+                    progress(done, done + message["left"])
+        if failed and not done and out is not None and team.rank == 0:
+            raise InputError(f"no frame was located, so {out} was not written")
+    return not failed
+
+
+def _expanded(source: Path) -> list[Path]:
+    if not source.is_dir():
+        return [source]
+    names = [path for path in sorted(source.iterdir()) if not path.name.startswith(".")]
+    found = [path for path in names if path.suffix.lower() in (".npz", ".mat", ".sigmf-meta")]
+    # A folder with nothing to read is reported like a damaged file.
+    return [path for path in found if not path.name.lower().endswith(GEOMETRY_SUFFIXES)] or [source]
+
+
+def _tasks(paths: list[Path], layout: str | None, estimate: Callable[[Frames], Fix]) -> Iterator[Callable[[], Message]]:
+    """The same tasks in every process: one for each block of frames, or for a file that does not open."""
+
+    def failure(path: Path, error: InputError) -> Message:
+        return {"file": str(path), "error": str(error) if str(path) in str(error) else f"{path}: {error}"}
+
+    def work(file: FrameFile, block: slice) -> Message:
+        try:
+            return {
+                "rows": _rows(file.path, block.start, estimate(file.read(block)[0])),
+                "left": len(file) - block.stop,
+            }
+        except InputError as error:
+            return failure(file.path, error)
+
+    for path in paths:
+        try:
+            if path.is_dir():
+                raise InputError("holds no .npz, .mat or .sigmf-meta file")
+            file = FrameFile(path, layout)
+        except InputError as error:
+            yield functools.partial(failure, path, error)
+            continue
+        with file:
+            yield from (functools.partial(work, file, block) for block in file.blocks())
+
+
+def _rows(path: Path, start: int, fix: Fix) -> list[Message]:
+    """An estimate whose covariance is infinite is a guess that says nothing, and is not written."""
+    unknown = fix.covariance.isinf().any(-1).any(-1)
+    columns = {
+        name: getattr(fix, name)
+        for name in ("position", "clock_bias", "cfo", "covariance", "clock_bias_std", "cfo_std")
+    }
+    columns |= {field.name: getattr(fix.channel, field.name) for field in dataclasses.fields(fix.channel)}
+    table = {
+        "file": [str(path)] * len(fix),
+        "frame": range(start, start + len(fix)),
+        "status": fix.reasons,
+        **{
+            name: values.masked_fill(unknown.reshape(-1, *[1] * (values.ndim - 1)), torch.nan).tolist()
+            for name, values in columns.items()
+        },
+    }
+    return rows_of(table)

@@ -1,0 +1,1 @@
+"""Fair comparisons: every estimator on the same frames, none dropped, beside the bound."""

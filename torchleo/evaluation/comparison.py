@@ -1,0 +1,163 @@
+"""`evaluate`: the main job."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchleo
+from torchleo.channel.simulation import frame_stream
+from torchleo.core.devices import resolve_device
+from torchleo.core.errors import InputError
+from torchleo.core.limits import check_bytes
+from torchleo.core.processes import Team, join_team
+from torchleo.evaluation.folder import Folder, pack, unpack
+from torchleo.evaluation.job import Job
+from torchleo.evaluation.results import Results
+from torchleo.learning.weights import TrainedNetwork
+from torchleo.locating import Estimator, EstimatorLike, resolve
+from torchleo.scenario.scenario import Scenario
+
+Progress = Callable[[int, int], None]
+_RECORD_BYTES = 512
+
+
+def evaluate(
+    scenario: Scenario | str | os.PathLike[str] = "street",
+    estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None = None,
+    *,
+    snr_db: float | Sequence[float] | None = None,
+    tx_power_dbm: float | Sequence[float] | None = None,
+    trials: int | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    under: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Run the estimators on the same whole frames at each level, beside the bounds.
+
+    Under torchrun the processes share the work, and each returns all the results.
+
+    Args:
+        estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
+            learned and prior, or the first two if the scenario gives no prior.
+        snr_db, tx_power_dbm, trials: replace the scenario's sweep.
+        checkpoint: your own weights for "learned".
+        out: the folder for tables and figures. A run that was interrupted there goes on where it stopped.
+        under: in place of `out`, a folder in which to make one named after the scenario.
+        progress: is told the frames that this process has done, and their total.
+    """
+    if snr_db is not None and tx_power_dbm is not None:
+        raise InputError("give snr_db or tx_power_dbm, not both")
+    changes = {"snr_db": snr_db, "tx_power_dbm": tx_power_dbm, "trials": trials}
+    overrides = {f"sweep.{key}": np.asarray(value).tolist() for key, value in changes.items() if value is not None}
+    scenario = Scenario.load(scenario, overrides | ({} if snr_db is None else {"sweep.tx_power_dbm": None}))
+    job = Job(scenario, _named(estimators, scenario, checkpoint), seed)
+    chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
+    records = scenario.sweep.trials * len(job.levels) * len(job.estimators)
+    check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
+    networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
+    details = {
+        "estimators": list(job.estimators),
+        "weights": {name: _digest(one) for name, one in networks.items()},
+    }
+    identity = json.dumps([torchleo.__version__, seed, details, scenario.to_toml(), job.blocks[0]])
+
+    with join_team() as team:
+        folder = _open_folder(team, out, under, scenario.name, identity, overwrite)
+        packed = _run_blocks(job, team, folder, team.device(chosen), progress)
+        blocks = [unpack(packed[number]) for number in range(len(packed))]
+        frames = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        frames = {name: values.reshape(len(job.levels), -1, *values.shape[1:]) for name, values in frames.items()}
+        results = Results(scenario, tuple(job.estimators), seed, frames, folder.path if folder else None)
+        if folder is not None:
+            if team.rank == 0:
+                folder.write(results, {**details, "device": chosen.type, "processes": team.size})
+            team.gather(b"written")
+            folder.end()
+    return results
+
+
+def _named(
+    estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None,
+    scenario: Scenario,
+    checkpoint: str | os.PathLike[str] | None,
+) -> dict[str, Estimator]:
+    if estimators is None:
+        informed = scenario.user.region is not None or scenario.ris.profile == "beam"
+        estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
+    if not isinstance(estimators, Mapping):
+        listed = [estimators] if isinstance(estimators, str) or callable(estimators) else list(estimators)
+        names = [
+            one.strip() if isinstance(one, str) else getattr(one, "__name__", type(one).__name__) for one in listed
+        ]
+        if len(set(names)) < len(names):
+            raise InputError(f"two estimators have the same name among {', '.join(names)}")
+        estimators = dict(zip(names, listed, strict=True))
+    if not estimators:
+        raise InputError("name at least one estimator")
+    if checkpoint is not None and not any(str(one).strip().lower() == "learned" for one in estimators.values()):
+        raise InputError("a checkpoint holds weights for the learned estimator, which is not among those chosen")
+    return {name: resolve(one, checkpoint) for name, one in estimators.items()}
+
+
+def _digest(trained: TrainedNetwork) -> str:
+    weights = b"".join(tensor.cpu().numpy().tobytes() for _, tensor in sorted(trained.network.state_dict().items()))
+    return hashlib.sha256(weights).hexdigest()[:16]
+
+
+def _open_folder(
+    team: Team,
+    out: str | os.PathLike[str] | None,
+    under: str | os.PathLike[str] | None,
+    name: str,
+    identity: str,
+    overwrite: bool,
+) -> Folder | None:
+    if out is not None:
+        folder = Folder(Path(out), identity)
+    elif under is not None:
+        proposed = os.fsencode(Folder.unused(Path(under), name, identity).path)
+        folder = Folder(Path(os.fsdecode(team.gather(proposed)[0])), identity)
+    else:
+        return None
+    folder.check(overwrite)
+    # The processes may or may not share a disk, so all look before any writes, and all write before any works.
+    resume = folder.interrupted
+    team.gather(b"looked")
+    folder.begin(resume)
+    team.gather(b"begun")
+    return folder
+
+
+def _run_blocks(
+    job: Job, team: Team, folder: Folder | None, device: torch.device, progress: Progress | None
+) -> dict[int, bytes]:
+    """Every block's packed record: those that any process had finished before, and the rest shared out."""
+
+    def pooled(own: dict[int, bytes]) -> dict[int, bytes]:
+        message = pack({str(number): np.frombuffer(packed, np.uint8) for number, packed in own.items()})
+        return {int(name): part.tobytes() for one in team.gather(message) for name, part in unpack(one).items()}
+
+    blocks = job.blocks
+    earlier = pooled(folder.finished_blocks() if folder else {})
+    mine = [number for number in range(len(blocks)) if number not in earlier][team.rank :: team.size]
+    done = sum(blocks[number][2] for number in earlier) // team.size
+    total, own = done + sum(blocks[number][2] for number in mine), {}
+    for number in mine:
+        if progress is not None:
+            progress(done, total)
+        own[number] = pack(job.run(blocks[number], device))
+        if folder is not None:
+            folder.keep_block(number, own[number])
+        done += blocks[number][2]
+    if progress is not None:
+        progress(done, total)
+    return earlier | pooled(own)

@@ -1,0 +1,129 @@
+"""The folder of a comparison: finished blocks while it runs, and the results once it is done."""
+
+import contextlib
+import io
+import json
+import os
+import platform
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchleo
+from torchleo.core.atomic import atomic_path, refuse_existing, write_text
+from torchleo.core.errors import InputError
+from torchleo.core.plotting import save_figure
+from torchleo.core.text import csv_text
+from torchleo.evaluation import figures
+from torchleo.evaluation.job import QUANTITIES, Record
+from torchleo.evaluation.results import Results
+
+FORMAT_VERSION = 1
+_FIGURES = {"rmse": figures.rmse_figure, "parameters": figures.parameters_figure, "cdf": figures.cdf_figure}
+_FILES = ("results.csv", "paired.csv", "errors.npz", "scenario.toml", "run.json")
+_OUTPUTS = (*_FILES, *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
+
+
+def pack(record: Record) -> bytes:
+    """Arrays as the bytes of an .npz file."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **record)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def unpack(packed: bytes) -> Record:
+    """The arrays that `pack` was given."""
+    with np.load(io.BytesIO(packed), allow_pickle=False) as file:
+        return dict(file)
+
+
+class Folder:
+    """`job` is any text that differs between two jobs whose blocks differ."""
+
+    def __init__(self, path: Path, job: str) -> None:
+        self.path, self.job = path, job
+        self._progress = path / "progress"
+        self._note = self._progress / "job.json"
+
+    @classmethod
+    def unused(cls, parent: Path, name: str, job: str) -> "Folder":
+        """A folder named after `name` that is new, or in which this job was interrupted."""
+        stem = re.sub(r"[^\w-]+", "_", name)[:60]
+        folder, number = cls(parent / stem, job), 1
+        while folder.path.exists() and not folder.interrupted:
+            number += 1
+            folder = cls(parent / f"{stem}-{number}", job)
+        return folder
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether this job was under way here."""
+        return os.path.isfile(self._note) and self._note.read_bytes() == self.job.encode()  # noqa: PTH113
+
+    def check(self, overwrite: bool) -> None:
+        """Refuse, before any work is done, to replace what another job left."""
+        if self.interrupted or overwrite:
+            return
+        if self._note.exists():
+            raise InputError(f"{self.path} holds another, interrupted run; choose another folder, or pass --overwrite")
+        for name in _OUTPUTS:
+            refuse_existing(self.path / name, overwrite)
+
+    def begin(self, resume: bool) -> None:
+        """Make the folder this job's."""
+        if not (resume and self.interrupted):
+            self._forget_blocks()
+            write_text(self._note, self.job, overwrite=True)
+
+    def finished_blocks(self) -> dict[int, bytes]:
+        """The packed records that are here and whole."""
+        found = {}
+        for path in self._progress.glob("block-*.npz"):
+            try:
+                packed = path.read_bytes()
+                unpack(packed)
+                found[int(path.stem.removeprefix("block-"))] = packed
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+                continue
+        return found
+
+    def keep_block(self, number: int, packed: bytes) -> None:
+        """Save one block's record."""
+        with atomic_path(self._progress / f"block-{number}.npz", overwrite=True) as partial:
+            partial.write_bytes(packed)
+
+    def write(self, results: Results, details: dict[str, object]) -> None:
+        """Write every result. `check` has made sure that they replace nothing unasked."""
+        versions = {
+            "torchleo": torchleo.__version__,
+            "torch": torch.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        }
+        run = {"format_version": FORMAT_VERSION, "seed": results.seed, **details, "versions": versions}
+        names = {"estimators": np.array(results.estimators), "quantities": np.array(QUANTITIES)}
+        with atomic_path(self.path / "errors.npz", overwrite=True) as partial:
+            partial.write_bytes(pack({**results.frames, **names}))
+        for name, draw in _FIGURES.items():
+            figure = draw(results)
+            for kind in ("png", "pdf"):
+                save_figure(figure, self.path / f"{name}.{kind}", overwrite=True)
+        write_text(self.path / "scenario.toml", results.scenario.to_toml(), overwrite=True)
+        write_text(self.path / "run.json", json.dumps(run, indent=1) + "\n", overwrite=True)
+        write_text(self.path / "paired.csv", csv_text(results.pairs), overwrite=True)
+        write_text(self.path / "results.csv", csv_text(results.rows), overwrite=True)
+
+    def end(self) -> None:
+        """Clear away the blocks. Several processes may do so at once."""
+        self._note.unlink(missing_ok=True)
+        self._forget_blocks()
+        with contextlib.suppress(OSError):
+            self._progress.rmdir()
+
+    def _forget_blocks(self) -> None:
+        for pattern in ("block-*.npz", ".block-*.partial"):
+            for path in self._progress.glob(pattern):
+                path.unlink(missing_ok=True)

@@ -1,0 +1,124 @@
+"""The position bound over the ground, and an estimator's error beside it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from matplotlib import patheffects
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from torchleo.bounds.crlb import setup_bound
+from torchleo.channel.scene import draw_scene, frame_bytes_of, pilots_of
+from torchleo.channel.shortcut import snapshots_of
+from torchleo.channel.simulation import draw_channel, frame_stream, render_frames
+from torchleo.core.devices import block_size
+from torchleo.core.errors import InputError
+from torchleo.core.plotting import literal, new_figure
+from torchleo.core.text import rows_of
+from torchleo.locating import Estimator
+from torchleo.scenario.scenario import Scenario
+
+MAX_POINTS = 401
+
+
+@dataclasses.dataclass(frozen=True)
+class GroundMap:
+    """Root mean squares over the trials of each cell, [y, x]; NaN behind the RIS."""
+
+    scenario: Scenario
+    snr_db: float
+    x: np.ndarray
+    y: np.ndarray
+    height: float
+    satellite: np.ndarray
+    bound: np.ndarray
+    error: np.ndarray | None
+
+    def rows(self) -> list[dict[str, float]]:
+        """One for each cell."""
+        columns = dict(zip("xy", np.meshgrid(self.x, self.y), strict=True)) | {"crlb": self.bound}
+        columns |= {} if self.error is None else {"rmse": self.error}
+        return rows_of({name: values.ravel().tolist() for name, values in columns.items()})
+
+
+def map_ground(
+    scenario: Scenario,
+    snr_db: float,
+    points: int,
+    trials: int,
+    estimator: Estimator | None,
+    seed: int,
+    device: torch.device,
+    progress: Callable[[int, int], None],
+) -> GroundMap:
+    """Cells over the user's ranges in x and y, with the satellite held at the middle of its own."""
+    if not (2 <= points <= MAX_POINTS and 1 <= trials <= 1000):
+        raise InputError(f"points must be from 2 to {MAX_POINTS}, and trials from 1 to 1000")
+    user = scenario.user
+    if user.region is None or user.x[0] == user.x[1] or user.y[0] == user.y[1]:
+        raise InputError("a map covers user.x and user.y: make both ranges, and let them hold any pinned position")
+    angles = ("elevation_deg", "azimuth_deg", "heading_deg")
+    scenario = Scenario.load(
+        scenario, {f"satellite.{name}": sum(getattr(scenario.satellite, name)) / 2 for name in angles}
+    )
+    x, y = (low + (high - low) * (np.arange(points) + 0.5) / points for low, high in (user.x, user.y))
+    height = user.position[2] if user.position else sum(user.z) / 2
+    grid = np.stack([*np.meshgrid(x, y), np.full((points, points), height)], -1)
+    in_front = (grid - scenario.ris.position) @ scenario.ris_rotation[:, 1] > 0
+    places = torch.from_numpy(grid[in_front]).to(device)
+    stream = frame_stream(len(places) * trials, seed, 0, device)
+    squares = torch.zeros(2, len(places), dtype=torch.float64, device=device)
+    pilots, size = pilots_of(scenario, device), block_size(frame_bytes_of(scenario))
+    for start in range(0, stream.count, size):
+        part = stream[start : start + size]
+        cells = torch.arange(start, start + part.count, device=device) // trials
+        scene = draw_channel(scenario, part, snr_db, position=places[cells])
+        bound = setup_bound(scene.setup, scene.truth, pilots.expand(part.count, -1, -1))
+        squares[0].index_add_(0, cells, bound.position.square())
+        if estimator is not None:
+            fix = estimator((snapshots_of if estimator.on_snapshots else render_frames)(scenario, scene, part))
+            squares[1].index_add_(
+                0, cells, (fix.position - scene.truth.position).square().sum(-1).nan_to_num(torch.inf)
+            )
+        progress(start + part.count, stream.count)
+    values = np.full((2, points, points), np.nan)
+    values[:, in_front] = (squares / trials).sqrt().cpu().numpy()
+    satellite = draw_scene(scenario, stream[:1]).setup.to_satellite[0].cpu().numpy()
+    return GroundMap(scenario, snr_db, x, y, height, satellite, values[0], values[1] if estimator else None)
+
+
+def map_figure(found: GroundMap, estimator: str | None) -> Figure:
+    """Heat maps on one colour scale, with the RIS and the direction of the satellite."""
+    layers = {"Position bound": found.bound}
+    if found.error is not None:
+        layers[f"RMSE of {literal(estimator or '')}"] = found.error
+    figure, panels = new_figure(1, len(layers), size=(1.4 + 4.0 * len(layers), 5.2))
+    finite = np.concatenate([values[np.isfinite(values)] for values in layers.values()])
+    low, high = np.quantile(finite, [0.0, 0.99]) if len(finite) else (1.0, 10.0)
+    scale = LogNorm(max(low, 1e-9), max(high, 1.01 * low, 2e-9))
+    centre, rotation = np.array(found.scenario.ris.position[:2]), found.scenario.ris_rotation
+    reach = 0.2 * max(np.ptp(found.x), np.ptp(found.y))
+    level = np.hypot(*found.satellite[:2])
+    tip = centre + reach * found.satellite[:2] / max(level, 1e-9)
+    outline = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    for axes, (title, values) in zip(panels, layers.items(), strict=True):
+        mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
+        axes.plot(*(centre + 0.3 * reach * np.outer([-1, 1], rotation[:2, 0])).T, color="#D55E00", linewidth=4)
+        axes.annotate("RIS", tuple(centre), (0, -13), textcoords="offset points", ha="center", path_effects=outline)
+        axes.annotate("", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "linewidth": 1.5, "path_effects": outline})
+        label = f"satellite, {np.degrees(np.arctan2(found.satellite[2], level)):.0f}° up"
+        axes.annotate(label, tuple(tip), (4, 2), textcoords="offset points", path_effects=outline)
+        axes.update_datalim([centre - 0.5 * reach, centre + 0.5 * reach, tip])
+        axes.autoscale_view()
+        axes.set(xlabel="x (m)", ylabel="y (m)", title=title, aspect="equal")
+    bar = figure.colorbar(mesh, ax=panels, label="metres", extend="max", shrink=0.85)
+    bar.locator = LogLocator(subs=(1, 2, 3, 5, 7) if high < 30 * low else (1,))
+    bar.formatter, bar.minorformatter = FormatStrFormatter("%g"), NullFormatter()
+    figure.suptitle(
+        f"{literal(found.scenario.name)} at {found.snr_db:g} dB, {found.height:g} m above the ground",
+        fontsize=11,
+    )
+    return figure

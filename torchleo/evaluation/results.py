@@ -1,0 +1,138 @@
+"""The statistics of a comparison."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchleo.core.errors import InputError
+from torchleo.core.text import suggestion
+from torchleo.estimators.fix import REGION_95, Status
+from torchleo.evaluation.job import QUANTITIES, Record
+from torchleo.scenario.scenario import Scenario
+
+_RESAMPLES = 1000
+_NORMAL_95 = 1.959963984540054
+_FAR_SIGMAS = 5.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Results:
+    """Every frame's errors, and their statistics. docs/evaluation.md explains the columns."""
+
+    scenario: Scenario
+    estimators: tuple[str, ...]
+    seed: int
+    frames: Record
+    """Arrays that lead with [level, trial]."""
+    folder: Path | None = None
+    """Where the tables and figures are, if they were written."""
+
+    @property
+    def snr_db(self) -> np.ndarray:
+        """Of each level. In a sweep of transmit power it is the mean over the frames."""
+        sweep = self.scenario.sweep
+        return np.array(sweep.snr_db) if sweep.tx_power_dbm is None else self.frames["snr_db"].mean(1)
+
+    @functools.cached_property
+    def magnitudes(self) -> np.ndarray:
+        """Sizes of the errors, [level, trial, estimator, quantity]. A missing estimate is infinitely wrong."""
+        errors = self.frames["errors"]
+        sizes = np.concatenate([np.linalg.norm(errors[..., :3], axis=-1, keepdims=True), np.abs(errors[..., 3:])], -1)
+        return np.where(np.isnan(sizes), np.inf, sizes)
+
+    @functools.cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of results.csv. A quantity that an estimator never gives has none."""
+        given = np.count_nonzero(~np.isnan(self.frames["errors"][..., 2:]), axis=(0, 1)) > 0
+        given[:, 0] = True
+        cells = itertools.product(range(len(self.estimators)), range(len(self.snr_db)), range(len(QUANTITIES)))
+        return [self._row(*cell) for cell in cells if given[cell[0], cell[2]]]
+
+    @functools.cached_property
+    def pairs(self) -> list[dict[str, Any]]:
+        """The rows of paired.csv: ratios of position RMSE, with 95% intervals from resampling the same frames."""
+        rows = []
+        for (first, name), (second, other) in itertools.permutations(enumerate(self.estimators), 2):
+            for level, snr_db in enumerate(self.snr_db):
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    ratio = self._rmse[level, first, 0] / self._rmse[level, second, 0]
+                    low, high = _interval(self._resampled[:, level, first, 0] / self._resampled[:, level, second, 0])
+                names = {"scenario": self.scenario.name, "estimator": name, "reference": other}
+                rows.append({**names, "snr_db": float(snr_db), "ratio": float(ratio), "low": low, "high": high})
+        return rows
+
+    def column(self, name: str, estimator: str, quantity: str = "position") -> np.ndarray:
+        """One column of `rows` for one estimator and quantity, level by level."""
+        for word, choices in ((name, self.rows[0]), (estimator, self.estimators), (quantity, QUANTITIES)):
+            if word not in choices:
+                raise InputError(f"these results have no {word!r}; {suggestion(word, choices)}")
+        chosen = [row[name] for row in self.rows if (row["estimator"], row["quantity"]) == (estimator, quantity)]
+        return np.array(chosen or [np.nan] * len(self.snr_db), dtype=float)
+
+    @functools.cached_property
+    def _rmse(self) -> np.ndarray:
+        return _root_mean_square(self.magnitudes, 1)
+
+    @functools.cached_property
+    def _resampled(self) -> np.ndarray:
+        """The RMSE of bootstrap resamples of the trials, [resample, level, estimator, quantity]."""
+        squares = np.moveaxis(self.magnitudes, 1, 0) ** 2
+        trials, finite = len(squares), np.isfinite(self._rmse)
+        squares = np.where(finite, squares, 0).reshape(trials, -1)
+        generator = np.random.default_rng(self.seed)
+        draws = [
+            np.bincount(generator.integers(trials, size=trials), minlength=trials) @ squares for _ in range(_RESAMPLES)
+        ]
+        return np.where(finite, np.sqrt(np.reshape(draws, (_RESAMPLES, *finite.shape)) / trials), np.inf)
+
+    def _row(self, estimator: int, level: int, quantity: int) -> dict[str, Any]:
+        frames, sweep = self.frames, self.scenario.sweep
+        sizes, errors = self.magnitudes[level, :, estimator, quantity], frames["errors"][level, :, estimator]
+        ok = frames["status"][level, :, estimator] == Status.OK
+        low, high = _interval(self._resampled[:, level, estimator, quantity])
+        with np.errstate(invalid="ignore"):
+            mean = errors.mean(0)
+        row = {
+            "scenario": self.scenario.name,
+            "estimator": self.estimators[estimator],
+            "snr_db": float(self.snr_db[level]),
+            "quantity": QUANTITIES[quantity],
+            "rmse": float(self._rmse[level, estimator, quantity]),
+            "bias": float(mean[quantity + 2] if quantity else np.linalg.norm(mean[:3])),
+            "median": float(np.median(sizes)),
+            "crlb": float(_root_mean_square(frames["crlb"][level, :, quantity], 0)),
+            "trials": len(sizes),
+            "rmse_low": low,
+            "rmse_high": high,
+            "p90": float(np.quantile(sizes, 0.9, method="inverted_cdf")),
+            "mcrb": float(_root_mean_square(frames["mcrb"][level, :, quantity], 0)) if "mcrb" in frames else math.nan,
+            "flagged": float(1 - ok.mean()),
+            "coverage": math.nan,
+            "coverage_all": math.nan,
+            "confident_misses": math.nan,
+            "tx_power_dbm": math.nan if sweep.tx_power_dbm is None else sweep.tx_power_dbm[level],
+        }
+        if (
+            quantity < frames["sigmas"].shape[-1]
+            and not np.isnan(frames["sigmas"][level, :, estimator, quantity]).all()
+        ):
+            sigmas = frames["sigmas"][level, :, estimator, quantity]
+            inside = sigmas <= (_NORMAL_95 if quantity else math.sqrt(REGION_95))
+            row["coverage"] = float(inside[ok].mean()) if ok.any() else math.nan
+            row["coverage_all"] = float(inside.mean())
+            row["confident_misses"] = float((ok & ~(sigmas <= _FAR_SIGMAS)).mean())
+        return row
+
+
+def _root_mean_square(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.sqrt(np.mean(values**2, axis))
+
+
+def _interval(resampled: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(resampled, [0.025, 0.975], method="inverted_cdf")
+    return float(low), float(high)

@@ -1,0 +1,1 @@
+"""Frame files: NumPy, MATLAB and SigMF. docs/files.md gives the formats."""

@@ -1,0 +1,94 @@
+"""Writing frame files, atomically, in the format that the name asks for."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from torch import Tensor
+
+from torchleo.channel.frames import Frames, Truth
+from torchleo.channel.setup import Setup
+from torchleo.core.atomic import atomic_path, refuse_existing
+from torchleo.core.errors import InputError
+from torchleo.io.matlab import write_mat
+from torchleo.io.npz import write_npz
+from torchleo.io.schema import arrays_from
+from torchleo.io.sigmf import DATATYPES, GEOMETRY_SUFFIXES, SIGMF_SUFFIXES, sibling, write_recording
+
+
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    """Where and how frames are to be written. Making one checks it, before any work is done."""
+
+    path: Path
+    overwrite: bool = False
+    mat_version: str = "5"
+    datatype: str = "cf32"
+    sample_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.path.suffix.lower() not in (".npz", ".mat", *SIGMF_SUFFIXES):
+            raise InputError(f"{self.path}: the name must end in .npz, .mat or .sigmf-meta")
+        if self.mat_version not in ("5", "7.3") or self.datatype not in DATATYPES:
+            raise InputError("mat_version must be 5 or 7.3, and datatype cf32 or ci16")
+        if self.sample_rate is not None and not 0 < self.sample_rate < 1e15:
+            raise InputError(f"sample_rate is {self.sample_rate:g}; give it in Hz")
+        for path in self.files:
+            refuse_existing(path, self.overwrite)
+
+    @property
+    def files(self) -> list[Path]:
+        """One file, or the three of a recording."""
+        if self.path.suffix.lower() in SIGMF_SUFFIXES:
+            return [sibling(self.path, suffix) for suffix in (*SIGMF_SUFFIXES[:2], GEOMETRY_SUFFIXES[0])]
+        return [self.path]
+
+    def write(self, setup: Setup, pilots: Tensor, truth: Truth | None, blocks: Iterable[Frames]) -> None:
+        """Write frames whose samples come a block at a time."""
+        suffix = self.path.suffix.lower()
+        shape = (len(setup), setup.numerology.symbols, setup.numerology.subcarriers)
+        samples = (block.samples.detach().cpu().resolve_conj().numpy() for block in blocks)
+        # The first file takes its name last, so a recording's metadata appears only once the rest is there.
+        with contextlib.ExitStack() as stack:
+            paths = [stack.enter_context(atomic_path(path, self.overwrite)) for path in self.files]
+            if suffix == ".npz":
+                write_npz(paths[0], arrays_from(setup, pilots, truth), shape, samples)
+            elif suffix == ".mat":
+                write_mat(
+                    paths[0],
+                    arrays_from(setup, pilots, truth, matlab=True),
+                    shape,
+                    samples,
+                    self.mat_version == "7.3",
+                )
+            else:
+                write_recording(paths[0], paths[1], blocks, self.datatype, self.sample_rate)
+                # The gains and the noise level would not hold for rescaled samples.
+                if truth is not None and self.datatype == "ci16":
+                    truth = truth.replace(gains=None, noise_variance=None)
+                write_npz(paths[2], arrays_from(setup, pilots, truth))
+
+
+def save_frames(
+    path: str | os.PathLike[str],
+    frames: Frames,
+    truth: Truth | None = None,
+    *,
+    overwrite: bool = False,
+    mat_version: str = "5",
+    datatype: str = "cf32",
+    sample_rate: float | None = None,
+) -> None:
+    """Write frames in single precision, with their truth if it is given, as .npz, .mat or .sigmf-meta.
+
+    Args:
+        mat_version: "5" or "7.3". Both get MATLAB's orientation: K×L×frames and N×L.
+        datatype: "cf32" or "ci16", for SigMF.
+        sample_rate: in Hz, for SigMF; by default the lowest that fits.
+    """
+    if truth is not None and len(truth) != len(frames):
+        raise InputError(f"there are {len(frames)} frames but the truth of {len(truth)}")
+    destination = Destination(Path(path), overwrite, str(mat_version), datatype, sample_rate)
+    destination.write(frames.setup, frames.pilots, truth, [frames])

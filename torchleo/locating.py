@@ -1,0 +1,157 @@
+"""`locate`: every estimator, built in or the user's own, behind one call."""
+
+import dataclasses
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchleo.channel.acquisition import acquire
+from torchleo.channel.frames import Frames
+from torchleo.channel.scene import prior_of, search_of
+from torchleo.channel.setup import Setup
+from torchleo.channel.snapshot import Snapshot
+from torchleo.core.devices import in_chunks
+from torchleo.core.errors import InputError
+from torchleo.core.text import suggestion
+from torchleo.estimators.bayes import posterior_mean
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.ml import maximum_likelihood
+from torchleo.estimators.paper import algorithm_1
+from torchleo.estimators.prior import prior_mean
+from torchleo.learning.weights import TrainedNetwork, shipped_weights
+from torchleo.scenario.scenario import Scenario
+
+EstimatorLike = str | Callable[[Frames], Any]
+BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """A function from frames, or from their snapshots, to fixes."""
+
+    function: Callable[[Any], Fix]
+    on_snapshots: bool
+
+    @torch.no_grad()
+    def __call__(self, observed: Frames | Snapshot) -> Fix:
+        """The fixes, worked out in chunks that fit the memory budget."""
+        if not len(observed):
+            raise InputError("there are no frames to locate")
+        if not self.on_snapshots:
+            if isinstance(observed, Snapshot) and self.function is algorithm_1:
+                raise InputError("the paper estimator needs whole frames, not snapshots")
+            return self.function(observed)
+        snapshot = observed if isinstance(observed, Snapshot) else acquire(observed)
+        parts = in_chunks(
+            lambda at: self.function(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device
+        )
+        return Fix.cat(list(parts))
+
+
+def locate(
+    frames: Frames | Snapshot,
+    estimator: EstimatorLike | None = None,
+    *,
+    max_cfo_ppm: float | None = None,
+    max_extra_path: float | None = None,
+    max_speed: float | None = None,
+    scenario: Scenario | str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fix:
+    """A fix for each frame, on the frames' device. One bad frame never spoils the others.
+
+    Args:
+        estimator: "ml" (the default), "paper", "bayes", "learned", "regression" or "prior"; or your own, as a
+            callable or as "module:name", that takes `Frames` and returns a `Fix` or positions [frames, 3].
+        max_cfo_ppm, max_extra_path, max_speed: replace the limits in `frames.setup.search`.
+        scenario: gives the frames its prior, which `bayes`, `learned`, `regression` and `prior` need.
+        checkpoint: your own weights for "learned", which is then the default.
+    """
+    chosen = choose(estimator, checkpoint)
+    setup = frames.setup if scenario is None else with_prior(frames.setup, Scenario.load(scenario))
+    limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
+    given = {name: float(value) for name, value in limits.items() if value is not None}
+    return chosen(frames.replace(setup=setup.replace(search=dataclasses.replace(setup.search, **given))))
+
+
+def with_prior(setup: Setup, scenario: Scenario) -> Setup:
+    """`setup` with the scenario's prior and a search that covers it. A rough fix of its own stays."""
+    prior = prior_of(scenario, len(setup), setup.device)
+    if setup.prior is not None:
+        prior = prior.replace(rough_fix=setup.prior.rough_fix, rough_fix_sigma=setup.prior.rough_fix_sigma)
+    limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario)))
+    return setup.replace(prior=prior, search=type(setup.search)(*limits))
+
+
+def choose(estimator: EstimatorLike | None, checkpoint: str | os.PathLike[str] | None) -> Estimator:
+    """The one estimator to run: "ml" by default, or "learned" if there is a checkpoint."""
+    default = "ml" if checkpoint is None else "learned"
+    if checkpoint is not None and estimator is not None and str(estimator).strip().lower() != "learned":
+        raise InputError("a checkpoint holds weights for the learned estimator, and another was chosen")
+    return resolve(default if estimator is None else estimator, checkpoint)
+
+
+def resolve(estimator: EstimatorLike, checkpoint: str | os.PathLike[str] | None = None) -> Estimator:
+    """The estimator that a name or a callable stands for. `checkpoint` replaces the weights of "learned"."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    if not isinstance(estimator, str) or ":" in estimator:
+        function = _imported(estimator) if isinstance(estimator, str) else estimator
+        if not callable(function):
+            raise InputError(f"the estimator {estimator!r:.80} is not callable")
+        return Estimator(functools.partial(_run_foreign, function), on_snapshots=False)
+    match estimator.strip().lower():
+        case "paper":
+            return Estimator(algorithm_1, on_snapshots=False)
+        case "ml":
+            return Estimator(maximum_likelihood, on_snapshots=True)
+        case "bayes":
+            return Estimator(posterior_mean, on_snapshots=True)
+        case "learned":
+            return Estimator(_shipped("refinement") if checkpoint is None else TrainedNetwork.load(checkpoint), True)
+        case "regression":
+            return Estimator(_shipped("regression"), on_snapshots=True)
+        case "prior":
+            return Estimator(lambda observed: prior_mean(observed.setup), on_snapshots=False)
+    raise InputError(f"unknown estimator {estimator!r}; {suggestion(estimator, BUILT_IN)} Your own is module:name")
+
+
+@functools.cache
+def _shipped(kind: str) -> TrainedNetwork:
+    return TrainedNetwork.load(shipped_weights(kind))
+
+
+def _imported(name: str) -> Any:
+    module_name, _, attribute = name.partition(":")
+    # An installed command does not have the current folder on its path, as `python` does.
+    sys.path.append(str(Path.cwd()))
+    try:
+        found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module_name))
+    except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
+        raise InputError(f"cannot load the estimator {name}: {error}") from None
+    finally:
+        sys.path.remove(str(Path.cwd()))
+    return found() if isinstance(found, type) else found
+
+
+def _run_foreign(function: Callable[[Frames], Any], frames: Frames) -> Fix:
+    """Run a user's estimator on a copy, so that nothing it does reaches the others, and check its answer."""
+    training = isinstance(function, torch.nn.Module) and function.training
+    try:
+        answer = (function.eval() if training else function)(frames.clone())  # type: ignore[attr-defined]
+    finally:
+        if training:
+            function.train()  # type: ignore[attr-defined]
+    position = answer.position if isinstance(answer, Fix) else answer
+    if not isinstance(position, Tensor | np.ndarray) or tuple(position.shape) != (len(frames), 3):
+        got = list(position.shape) if hasattr(position, "shape") else type(position).__name__
+        raise InputError(f"an estimator must return a Fix or positions of shape [{len(frames)}, 3], not {got}")
+    return (answer if isinstance(answer, Fix) else Fix.from_position(torch.as_tensor(position))).to(frames.device)

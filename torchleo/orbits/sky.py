@@ -1,0 +1,118 @@
+"""What a site sees: a satellite's state in the site's east-north-up frame, and its passes."""
+
+import dataclasses
+import datetime
+import functools
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from skyfield.api import EarthSatellite, load, wgs84
+from skyfield.framelib import itrs
+
+from torchleo.core.errors import InputError, InputWarning
+from torchleo.orbits.elements import Elements
+
+Site = tuple[float, float, float]
+MIN_ELEVATION_DEG = 10.0
+MAX_HOURS = 24 * 366
+_STALE_DAYS = 14
+_STEP_SECONDS = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Pass:
+    """One pass above 10°. Rise or set is None if it lies more than an hour outside the time searched."""
+
+    name: str
+    catalog_number: int | None
+    rise: datetime.datetime | None
+    peak: datetime.datetime
+    set: datetime.datetime | None
+    peak_elevation_deg: float
+    peak_compass_deg: float
+    """Clockwise from north."""
+
+
+def check_site(site: Site) -> None:
+    """Refuse what is not latitude and longitude in degrees, and height in metres."""
+    latitude, longitude, height = site
+    if not (abs(latitude) <= 90 and -180 <= longitude <= 360 and -500 <= height <= 50_000):
+        raise InputError(f"site {site} must be latitude (±90°), longitude (-180° to 360°) and height (-500 to 50000 m)")
+
+
+def nearest_in_time(satellites: Iterable[Elements], time: datetime.datetime) -> list[Elements]:
+    """One set of elements for each satellite, since a file may hold its history. Warns of stale ones."""
+    nearest: dict[int | str, Elements] = {}
+    for one in satellites:
+        key = one.name if one.catalog_number is None else one.catalog_number
+        if key not in nearest or abs(one.epoch - time) < abs(nearest[key].epoch - time):
+            nearest[key] = one
+    stale = [one for one in nearest.values() if abs(one.epoch - time).days >= _STALE_DAYS]
+    if stale:
+        more = f", as are {len(stale) - 1} more" if len(stale) > 1 else ""
+        days = abs(stale[0].epoch - time).days
+        message = (
+            f"the epoch of {stale[0].name} is stale, {days} days from the time asked{more}; expect errors of many km"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return list(nearest.values())
+
+
+def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndarray:
+    """Rows of position, velocity and acceleration in SI units, in the site's frame, which turns with the Earth."""
+    check_site(site)
+    now = _timescale().from_datetime(time)
+    times = _timescale().tt_jd(now.whole, now.tt_fraction + np.array([-1, 0, 1]) * _STEP_SECONDS / 86_400)
+    place = wgs84.latlon(*site)
+    before, at, after = _satellite(elements).at(times).frame_xyz(itrs).m.T - place.itrs_xyz.m
+    if not np.isfinite([before, at, after]).all():
+        raise InputError(f"{elements.name} has decayed by {time:%Y-%m-%d}, or its elements are too old for SGP4")
+    latitude, longitude = np.radians(site[:2])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    # SGP4's own velocity is not quite the derivative of its position, and Doppler must agree with range.
+    state = [at, (after - before) / (2 * _STEP_SECONDS), (after - 2 * at + before) / _STEP_SECONDS**2]
+    return np.array(state) @ np.array([east, np.cross(up, east), up]).T
+
+
+def find_passes(satellites: Iterable[Elements], site: Site, start: datetime.datetime, hours: float) -> list[Pass]:
+    """The passes that peak within `hours` of `start`, in order of their peaks."""
+    check_site(site)
+    if not 0 < hours <= MAX_HOURS:
+        raise InputError(f"hours is {hours:g}; it must be above 0 and at most {MAX_HOURS}")
+    end = start + datetime.timedelta(hours=hours)
+    passes = [one for elements in nearest_in_time(satellites, start) for one in _passes_of(elements, site, start, end)]
+    return sorted((one for one in passes if start <= one.peak <= end), key=lambda one: one.peak)
+
+
+def _passes_of(elements: Elements, site: Site, start: datetime.datetime, end: datetime.datetime) -> list[Pass]:
+    satellite, place, margin = _satellite(elements), wgs84.latlon(*site), datetime.timedelta(hours=1)
+    ends = _timescale().from_datetimes([start - margin, end + margin])
+    if not np.isfinite(satellite.at(ends).xyz.m).all():
+        warnings.warn(f"{elements.name} is left out: SGP4 has it decayed by then", InputWarning, stacklevel=3)
+        return []
+    passes: list[Pass] = []
+    rise, open_pass = None, None
+    for time, event in zip(*satellite.find_events(place, ends[0], ends[1], MIN_ELEVATION_DEG), strict=True):
+        if event == 0:
+            rise = time.utc_datetime()
+        elif event == 1:
+            elevation, compass, _ = (satellite - place).at(time).altaz()
+            if open_pass is None or elevation.degrees > open_pass.peak_elevation_deg:
+                angles = float(elevation.degrees), float(compass.degrees)
+                open_pass = Pass(elements.name, elements.catalog_number, rise, time.utc_datetime(), None, *angles)
+        elif open_pass is not None:
+            passes.append(dataclasses.replace(open_pass, set=time.utc_datetime()))
+            rise, open_pass = None, None
+    return passes + ([open_pass] if open_pass else [])
+
+
+@functools.cache
+def _timescale() -> Any:
+    return load.timescale(builtin=True)
+
+
+def _satellite(elements: Elements) -> Any:
+    return EarthSatellite.from_satrec(elements.model, _timescale())
