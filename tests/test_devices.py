@@ -7,6 +7,8 @@ from helpers import small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchleo
+from torchleo.channel.shortcut import render_snapshot
+from torchleo.channel.simulation import draw_channel, frame_stream
 from torchleo.core.devices import in_chunks
 from torchleo.locating import _shipped
 
@@ -27,7 +29,9 @@ class Counting(TorchDispatchMode):
 def pipeline(scenario, count, device):
     frames, truth = torchleo.simulate(scenario, count, 60, device=device)
     fixes = [torchleo.locate(frames, name) for name in ESTIMATORS]
-    snapshot, _ = torchleo.SimulatedDataset(scenario, (40, 60), count, device=device).batch(0)
+    stream = frame_stream(count, 0, 0, device)
+    scene = draw_channel(scenario, stream, stream.uniform("snr", low=40, high=60))
+    snapshot = render_snapshot(scene.setup, scene.truth.paths, stream)
     return [frames, torchleo.crlb(frames, truth), torchleo.mcrb(scenario, count, 60, device=device), snapshot, *fixes]
 
 

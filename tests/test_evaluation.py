@@ -137,7 +137,8 @@ def test_a_users_estimator_cannot_spoil_the_others_or_drop_a_frame(tmp_path):
     assert [(row["quantity"], row["rmse"], row["trials"], row["flagged"]) for row in mine] == [
         ("position", math.inf, 3, pytest.approx(1 / 3))
     ]
-    assert results.column("median", "paper") < 3 and vandal.training
+    alone = torchleo.evaluate(scenario, "paper", tx_power_dbm=54, trials=3)
+    assert results.column("rmse", "paper") == alone.column("rmse", "paper") and vandal.training
     assert results.column("mcrb", "paper") > results.column("crlb", "paper")
     assert table(tmp_path)[0]["scenario"] == "'=$x_1$"
 

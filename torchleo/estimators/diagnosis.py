@@ -97,7 +97,12 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
     echo_energy = (power(fit.steady_residual[:, 0]).sum(-1) - bands * noise).clamp_min(0) * echoes
     lag_information = fit.ceiling[:, 0, DIRECT_LAG] / fit.weight[:, 0]
     on_direct = power((snapshot.data.sum(1) * direct.conj()).sum(-1)) / symbols
-    misfit = (stray > 0.5 * ris_energy) | (excess(at_direct) > 4 * ris_energy.clamp_min(symbols * noise))
+    # The direction is told by the RIS path's varying part alone, which under beams is a small share of it.
+    relative = slow[:, 1] * slow[:, 0].conj()
+    varying_energy = power(relative - relative.mean(-1, keepdim=True)).sum(-1) * power(gains[:, 1:] * band[:, 1]).sum(
+        -1
+    )
+    misfit = (stray > 0.5 * varying_energy) | (excess(at_direct) > 4 * ris_energy.clamp_min(symbols * noise))
     status = flagged(
         torch.zeros_like(noise, dtype=torch.int64),
         [

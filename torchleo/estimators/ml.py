@@ -59,8 +59,9 @@ def solve(snapshot: Snapshot, effort: Effort) -> Solution:
     energy_table = autocorrelation(setup.ris_profile, setup.ris_shape)
     count = effort.candidates
     starts = find_candidates(snapshot, energy_table, count)
-    # The highest peak of the varying part starts under both models: it is the one to trust if the RIS is strong.
-    starts = torch.cat([starts[:, : count + 1], starts[:, count:]], 1)
+    # The varying part's brightest peak starts under both models. Under beams it is the main lobe, whose sidelobes
+    # fit nearly as well, and it is the one to trust if the RIS path outshines the direct one.
+    starts = torch.cat([starts[:, :count], starts[:, -1:], starts[:, count:]], 1)
     weight = torch.ones_like(starts[..., 0])
     weight[:, -count:] = ECHO_WEIGHT
     fitter = Fitter(snapshot)

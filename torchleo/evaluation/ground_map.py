@@ -108,7 +108,9 @@ def map_figure(found: GroundMap, estimator: str | None) -> Figure:
         mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
         axes.plot(*(centre + 0.3 * reach * np.outer([-1, 1], rotation[:2, 0])).T, color="#D55E00", linewidth=4)
         axes.annotate("RIS", tuple(centre), (0, -13), textcoords="offset points", ha="center", path_effects=outline)
-        axes.annotate("", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "linewidth": 1.5, "path_effects": outline})
+        axes.annotate(
+            "", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "linewidth": 1.5, "path_effects": outline}
+        )
         label = f"satellite, {np.degrees(np.arctan2(found.satellite[2], level)):.0f}° up"
         axes.annotate(label, tuple(tip), (4, 2), textcoords="offset points", path_effects=outline)
         axes.update_datalim([centre - 0.5 * reach, centre + 0.5 * reach, tip])

@@ -44,11 +44,12 @@ class SimulatedDataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         """Batches that no step has seen."""
-        return self._loader(steps=self.steps_per_epoch, first_step=self.steps_taken)
+        return _Continuing(self._dataset(steps=self.steps_per_epoch), self)
 
     def val_dataloader(self) -> DataLoader:
         """The same batches each time, from a split of their own."""
-        return self._loader(steps=self.validation_steps, split="validation", repeat=True)
+        dataset = self._dataset(steps=self.validation_steps, split="validation")
+        return DataLoader(dataset, batch_size=None, num_workers=self.workers)
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Count the batches that were used, not those that the workers have made ahead."""
@@ -63,7 +64,22 @@ class SimulatedDataModule(lightning.LightningDataModule):
         """Go back to a place in the stream."""
         self.steps_taken = state_dict["steps_taken"]
 
-    def _loader(self, **settings: Any) -> DataLoader:
+    def _dataset(self, **settings: Any) -> SimulatedDataset:
         device = self.trainer.strategy.root_device if self.trainer is not None and not self.workers else "cpu"
-        dataset = SimulatedDataset(**self._settings, **settings, device=device)
-        return DataLoader(dataset, batch_size=None, num_workers=self.workers)
+        return SimulatedDataset(**self._settings, **settings, repeat=True, device=device)
+
+
+class _Continuing(DataLoader):
+    """Each pass starts at the step that training has reached. Counting passes would not do: Lightning drops some."""
+
+    dataset: SimulatedDataset
+
+    def __init__(self, dataset: SimulatedDataset, data: SimulatedDataModule) -> None:
+        super().__init__(dataset, batch_size=None, num_workers=data.workers)
+        self._data = data
+
+    def __iter__(self) -> Any:
+        self.dataset.first_step = self._data.steps_taken
+        # Outside a Trainer nothing counts the steps, so the dataset has to move on by itself.
+        self.dataset.repeat = self._data.trainer is not None
+        return super().__iter__()
