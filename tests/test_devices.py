@@ -97,6 +97,15 @@ def test_a_fix_does_not_depend_on_its_chunk(estimator, monkeypatch):
     assert torch.allclose(torchleo.locate(frames, estimator).position, together.position, atol=1e-3)
 
 
+def test_a_large_frame_worked_in_parts_is_the_same_frame(monkeypatch):
+    scenario = small("urban", {"radio.subcarriers": 501, "radio.symbols": 30})
+    whole, _ = torchleo.simulate(scenario, 2, 60)
+    snapshot = torchleo.acquire(whole)
+    monkeypatch.setattr("torchleo.core.devices._ROW_BLOCK_BYTES", 2**15)
+    assert torch.allclose(torchleo.simulate(scenario, 2, 60)[0].samples, whole.samples, atol=1e-4)
+    assert torch.allclose(torchleo.acquire(whole).data, snapshot.data, atol=1e-4)
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @pytest.mark.parametrize("preset", ["street-beam", "harsh"])
 def test_cuda_gives_what_the_cpu_gives(preset):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from jaxtyping import Complex, Complex64, Float64
+from jaxtyping import Complex, Complex64, Float, Float64
 from torch import Tensor
 
 from torchleo.channel.centring import centred_snapshot, parabola_peak
@@ -15,7 +15,7 @@ from torchleo.channel.ramps import block_sums, delay_change, ramp
 from torchleo.channel.setup import Setup
 from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus
 from torchleo.core.batch import compact, is_shared
-from torchleo.core.devices import in_chunks
+from torchleo.core.devices import in_chunks, row_blocks
 from torchleo.core.errors import InputError
 from torchleo.core.phases import phasor, power, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -44,9 +44,9 @@ def acquire(frames: Frames) -> Snapshot:
 
     def compress(at: slice) -> Tensor:
         chosen_drift = None if drift is None else drift[at]
-        return sum_bands(
-            spectrum_of(at, doppler[at]), delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup)
-        )
+        reference = (delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup))
+        blocks = row_blocks(numerology.symbols, 8 * numerology.subcarriers, frames.device)
+        return torch.cat([sum_bands(spectrum_of(at, doppler[at], rows), *reference, rows) for rows in blocks], 1)
 
     data = torch.cat(list(in_chunks(compress, len(frames), 2 * numerology.frame_bytes, frames.device, cached=True)))
     expected = reference_delay - reference_doppler * setup.numerology.mid_time
@@ -101,13 +101,14 @@ def sum_bands(
     spectrum: Complex64[Tensor, "frames symbols subcarriers"],
     delay: Float64[Tensor, " frames"],
     doppler: Float64[Tensor, " frames"],
-    drift: Float64[Tensor, "frames symbols"] | None,
+    drift: Float64[Tensor, "frames all_symbols"] | None,
     bands: Bands,
     focus: float,
+    symbols: slice = slice(None),
 ) -> Complex64[Tensor, "frames symbols bands"]:
     """Remove a path of this mid-frame delay and Doppler from the phases, and sum each band for the lag `focus`."""
     numerology, device = bands.numerology, spectrum.device
-    change = delay_change(numerology, doppler[:, None], drift)[:, 0]
+    change = delay_change(numerology, doppler[:, None], drift)[:, 0, symbols]
     start = delay + doppler * numerology.mid_time + focus / SPEED_OF_LIGHT
     sums = block_sums(spectrum, numerology.subcarrier_spacing_hz * (start[:, None] + change), bands.width)
     half_band = (numerology.centre_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
@@ -153,14 +154,18 @@ def _search(
     return best[:, 1] / numerology.subcarrier_spacing_hz, doppler + best[:, 2]
 
 
+def doppler_peak_heights(profiles: Complex64[Tensor, "frames symbols delays"]) -> Float[Tensor, "frames delays"]:
+    """For each delay, the height of its highest Doppler bin, to within 2 dB of the peak between the bins."""
+    bins = torch.fft.fft(profiles, dim=1).mT
+    # The difference of two neighbours stands in for the bin between them, at no cost of a longer FFT.
+    return torch.maximum(power(bins).amax(-1), power(bins.roll(1, -1).sub_(bins)).amax(-1) / 2)
+
+
 def _round_highest_peak(spectrum: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
     """The delay bin of the highest peak, and the symbols at it and at its two neighbours."""
     subcarriers = spectrum.shape[-1]
     profiles = torch.fft.ifft(spectrum, norm="forward").mul_(turn[..., None])
-    bins = torch.fft.fft(profiles, dim=1).mT
-    # The difference of two neighbours stands in for the bin between them, at no cost of a longer FFT.
-    on_bins, between = power(bins).amax(-1), power(bins.roll(1, -1).sub_(bins)).amax(-1)
-    column = torch.maximum(on_bins, between / 2).argmax(-1)
+    column = doppler_peak_heights(profiles).argmax(-1)
     around = (column[:, None] + torch.arange(-1, 2, device=column.device)) % subcarriers
     return column, profiles.mT.take_along_dim(around[..., None], 1)
 

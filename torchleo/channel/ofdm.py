@@ -21,19 +21,21 @@ def render(
     numerology: Numerology,
     noise: Complex[Tensor, "frames symbols subcarriers"] | None = None,
     out: Complex[Tensor, "frames symbols subcarriers"] | None = None,
+    symbols: slice = slice(None),
 ) -> Complex[Tensor, "frames symbols subcarriers"]:
     """Samples in the precision of `pilots`; differentiable in `paths` unless they are written to `out`.
 
     Y[l,κ] = Σ_paths gain[l]·exp(j2π fc ν κ/(KΔf))·IDFT_k{X[l,k]·exp(-j2πkΔfτ)·exp(j2π(fc + kΔf)ν l T_sym)}[κ]
 
     `noise` is white noise on the subcarriers, scaled by 1/√K, and is used up. It is just as white in the samples.
+    With `symbols`, only those are rendered, and `pilots`, `noise` and `out` hold only those.
     """
     spread = paths.doppler_spread * numerology.carrier_hz / numerology.subcarrier_spacing_hz
     together = math.tau * spread / math.sqrt(12) <= _SHARED_RAMP_ERROR
     groups = [slice(None)] if together else [slice(index, index + 1) for index in range(paths.delay.shape[1])]
-    samples = torch.mul(*_factors(paths, groups[0], pilots, numerology, noise), out=out)
+    samples = torch.mul(*_factors(paths, groups[0], symbols, pilots, numerology, noise), out=out)
     for group in groups[1:]:
-        samples.addcmul_(*_factors(paths, group, pilots, numerology, None))
+        samples.addcmul_(*_factors(paths, group, symbols, pilots, numerology, None))
     return samples
 
 
@@ -44,12 +46,12 @@ def mid_symbol_phasor(numerology: Numerology, doppler: Float64[Tensor, "*batch"]
 
 
 def _factors(
-    paths: Paths, chosen: slice, pilots: Tensor, numerology: Numerology, noise: Tensor | None
+    paths: Paths, chosen: slice, symbols: slice, pilots: Tensor, numerology: Numerology, noise: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The chosen paths' samples without fast-time Doppler, and that of the first, which they are to share."""
     count, doppler = numerology.subcarriers, paths.doppler[:, chosen]
-    change = delay_change(numerology, doppler, paths.drift)
-    gain = paths.gain[:, chosen] * phasor(-numerology.carrier_hz * change)
+    change = delay_change(numerology, doppler, paths.drift)[..., symbols]
+    gain = paths.gain[:, chosen, symbols] * phasor(-numerology.carrier_hz * change)
     gain = gain * (mid_symbol_phasor(numerology, doppler - doppler[:, :1]) / math.sqrt(count))[..., None]
     slope = -numerology.subcarrier_spacing_hz * (paths.delay[:, chosen, None] + change)
     coarse, fine = ramp_tables(slope.mT.contiguous(), count, table_width(count), pilots.dtype)

@@ -20,7 +20,7 @@ from torchleo.channel.scene import Scene, draw_scene, frame_bytes_of, pilots_of
 from torchleo.channel.setup import Setup
 from torchleo.channel.tracing import trace_paths, unit_gains
 from torchleo.core.batch import compact
-from torchleo.core.devices import empty_samples, in_chunks, resolve_device
+from torchleo.core.devices import empty_samples, in_chunks, resolve_device, row_blocks
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB, check_bytes
 from torchleo.core.phases import power
@@ -110,13 +110,15 @@ def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool 
     numerology = setup.numerology
     pilots = pilots_of(scenario, stream.device)
     sent = amplified(pilots, scenario.effects)
-    shape = (numerology.symbols, numerology.subcarriers)
-    samples = empty_samples((stream.count, *shape), stream.device)
-    table = gaussian_table(stream.device) / math.sqrt(numerology.subcarriers)
+    count = numerology.subcarriers
+    samples = empty_samples((stream.count, numerology.symbols, count), stream.device)
+    table = gaussian_table(stream.device) / math.sqrt(count)
 
     def fill(frames: slice) -> None:
-        drawn = stream[frames].choice("noise", table, *shape) if noise else None
-        render(paths[frames], sent, numerology, drawn, out=samples[frames])
+        for rows in row_blocks(numerology.symbols, 8 * count, stream.device):
+            part = (rows.stop - rows.start, count)
+            drawn = stream[frames].choice("noise", table, *part, skipped=rows.start * count) if noise else None
+            render(paths[frames], sent[:, rows], numerology, drawn, samples[frames, rows], rows)
         add_phase_noise(samples[frames], numerology, scenario.effects, stream[frames])
 
     for _ in in_chunks(fill, stream.count, 3 * numerology.frame_bytes, stream.device, cached=True):

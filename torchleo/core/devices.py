@@ -16,6 +16,7 @@ BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
 _CPU_CACHE_MB = 24
 _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
+_ROW_BLOCK_BYTES = 2**22
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
 
 
@@ -62,6 +63,13 @@ def chunk_size(bytes_per_frame: int, device: torch.device, cached: bool = False)
 def block_size(bytes_per_frame: int) -> int:
     """How many whole frames a long job holds at a time. It is the same on every device, and so are the blocks."""
     return max(1, min(_BLOCK_FRAMES, _BLOCK_MB * 2**20 // bytes_per_frame))
+
+
+def row_blocks(rows: int, bytes_per_row: int, device: torch.device) -> list[slice]:
+    """Parts of one frame that stay in a CPU's cache: all of it, unless it is large. Each starts at a multiple of 4."""
+    whole = device.type != "cpu" or rows * bytes_per_row <= 2 * _ROW_BLOCK_BYTES
+    size = rows if whole else 4 * max(1, _ROW_BLOCK_BYTES // (4 * bytes_per_row))
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
 
 
 def in_chunks(

@@ -64,13 +64,10 @@ class Stream:
         chosen = range(self.start, self.start + self.count)[frames]
         return dataclasses.replace(self, start=chosen.start, count=len(chosen))
 
-    def _bits(self, name: str, words: int) -> Tensor:
+    def _bits(self, name: str, words: int, skipped: int = 0) -> Tensor:
         frames = torch.arange(self.start + 1, self.start + self.count + 1, device=self.device)
         keys = _mix(frames * _INCREMENT + _root(int(self.seed), self.split, name))
-        return splitmix64(keys, words)
-
-    def _words(self, name: str, count: int) -> Tensor:
-        return self._bits(name, -(-count // 4)).view(torch.int16)[:, :count]
+        return splitmix64(keys + torch.full_like(keys, skipped) * _INCREMENT, words)
 
     def uniform(self, name: str, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
         """Uniform strictly between `low` and `high`, in float64."""
@@ -84,11 +81,9 @@ class Stream:
 
     def phasors(self, name: str, *shape: int, bits: int = 16) -> Tensor:
         """Unit complex64 numbers, uniform over 2**bits phases (at most 2**16) that start at zero."""
-        levels = self._words(name, math.prod(shape))
-        if bits < 16:
-            levels = levels >> (16 - bits)
+        levels = torch.arange(2**16, dtype=torch.int32, device=self.device) >> (16 - bits)
         angle = levels.float().mul_(math.tau / 2**bits)
-        return torch.complex(angle.cos(), angle.sin()).reshape(self.count, *shape)
+        return self.choice(name, torch.complex(angle.cos(), angle.sin()), *shape)
 
     def complex_normal(self, name: str, *shape: int) -> Tensor:
         """Circular Gaussian complex64 numbers of unit variance.
@@ -99,9 +94,10 @@ class Stream:
         parts = halves.float().mul_((1 - 2.0**-24) * 2.0**-31).erfinv_()
         return torch.view_as_complex(parts.reshape(self.count, *shape, 2))
 
-    def choice(self, name: str, table: Tensor, *shape: int) -> Tensor:
-        """Uniform draws from a table of 2**16 complex64 entries."""
-        index = self._words(name, math.prod(shape)).view(torch.uint16).long().reshape(-1, shape[-1])
+    def choice(self, name: str, table: Tensor, *shape: int, skipped: int = 0) -> Tensor:
+        """Uniform draws from a table of 2**16 complex64 entries, after `skipped` others: a multiple of 4."""
+        size = math.prod(shape)
+        index = self._bits(name, -(-size // 4), skipped // 4).view(torch.uint16)[:, :size].long().reshape(-1, shape[-1])
         # Gathering integers row by row is twice as fast as any other lookup.
         drawn = table.view(torch.int64).expand(len(index), -1).gather(1, index)
         return drawn.view(torch.complex64).reshape(self.count, *shape)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchleo.channel.acquisition import (
     check_estimable,
     demodulator,
+    doppler_peak_heights,
     input_scale,
     satellite_to_ris,
     sum_bands,
@@ -58,7 +59,7 @@ def _locate(frames: Frames) -> Fix:
     spectrum_of = demodulator(frames, scale)
 
     def each_chunk(work: Callable[[slice], tuple[Tensor, ...]]) -> list[Tensor]:
-        size = 24 * _coarse_size(numerology.symbols) * _coarse_size(count)
+        size = 12 * _coarse_size(numerology.symbols) * _coarse_size(count)
         return [
             torch.cat(part)
             for part in zip(*in_chunks(work, len(frames), size, frames.device, cached=True), strict=True)
@@ -144,12 +145,16 @@ def _fft_peak(spectrum: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]
     counts = spectrum.shape[1:]
     fine = [_fft_size(count) for count in counts]
     coarse = [_coarse_size(count) for count in counts]
-    heights = power(torch.fft.fft(torch.fft.ifft(spectrum, n=coarse[1], norm="forward").mT, n=coarse[0]))
-    column = heights.amax(-1).argmax(-1)
-    row = heights.take_along_dim(column[:, None, None], 1)[:, 0].argmax(-1)
+    profiles = torch.fft.ifft(spectrum, n=coarse[1], norm="forward")
+    rough = torch.cat([doppler_peak_heights(part) for part in profiles.split(1024, -1)], -1)
+    columns = rough.topk(min(4 * _ZOOMED_PEAKS, coarse[1])).indices
+    heights = power(torch.fft.fft(profiles.mT.take_along_dim(columns[..., None], 1), n=coarse[0]))
+    column, row = _at_highest(
+        heights, [columns, torch.arange(coarse[0], device=columns.device).expand(len(columns), -1)]
+    )
     zooms = []
-    for index, size, rough in zip((row, column), fine, coarse, strict=True):
-        ratio = size // rough
+    for index, size, points in zip((row, column), fine, coarse, strict=True):
+        ratio = size // points
         bins = ratio * index[:, None] + torch.arange(-2 * ratio, 2 * ratio + 1, device=index.device)
         zooms.append(bins.double() / size)
     cycles, turns = zooms

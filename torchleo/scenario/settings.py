@@ -150,7 +150,7 @@ class Sweep(Section):
     """The whole frame's signal energy over one sample's noise variance: 10 log10(K L) above the SNR of a sample."""
     tx_power_dbm: Reals | None = None
     """Transmit powers to sweep, in place of SNRs."""
-    trials: Whole = Field(150, ge=1, le=MAX_FRAMES)
+    trials: Whole = Field(120, ge=1, le=MAX_FRAMES)
     """Frames at each point."""
 
     @model_validator(mode="after")
