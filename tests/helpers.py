@@ -77,7 +77,7 @@ def python(*arguments, processes=1, cwd=None):
     done = subprocess.run(
         [sys.executable, *(launcher if processes > 1 else []), *map(str, arguments)],
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         cwd=cwd,
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         timeout=240,

@@ -1,5 +1,6 @@
 """Frame files. Those read here are written by numpy, scipy, h5py and sigmf themselves."""
 
+import functools
 import json
 import shutil
 
@@ -57,7 +58,9 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
-@pytest.mark.parametrize("write", [scipy.io.savemat, write_v73])
+@pytest.mark.parametrize(
+    "write", [scipy.io.savemat, functools.partial(scipy.io.savemat, do_compression=True), write_v73]
+)
 @pytest.mark.parametrize("habit", ["column", "row", "numpy"])
 def test_matlab_files_hold_the_same_frames(count, write, habit, tmp_path):
     frames, truth, arrays = simulated(count, {"ris.yaw_deg": 10, "ris.shape": [5, 4]})
@@ -264,6 +267,16 @@ def test_a_damaged_file_gives_frames_or_a_message(name, place, damage, tmp_path_
         assert "frames" in str(error)
     else:
         assert frames.samples.shape[1:] == (16, 32)
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_a_damaged_type_tag_is_a_message_and_not_a_crash(part, tmp_path):
+    content = bytearray((DATA / "v1" / "frames-v5.mat").read_bytes())
+    # After the name come the real part's tag and its 2 × 16 × 32 singles, then the imaginary part's.
+    content[content.index(b"samples\0") + 8 + part * (8 + 4096) + 1] = 0x39
+    (tmp_path / "bad.mat").write_bytes(content)
+    with pytest.raises(InputError, match="samples is damaged"):
+        torchleo.load_frames(tmp_path / "bad.mat")
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path, capsys):

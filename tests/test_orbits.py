@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import C, command, distance, refusal, small
+from helpers import C, command, distance, python, refusal, small
 from hypothesis import given
 from hypothesis import strategies as st
 from sgp4.io import fix_checksum
@@ -71,6 +71,7 @@ def passes(capsys, path):
         KVN.replace("86.4", "86.4 [deg]").replace("2026-03-01T", "2026-060T"),
         XML,
         XML.encode("utf-16"),
+        XML.replace("UTF-8", "windows-1252").replace("<segment>", "<!-- Göteborg --><segment>").encode("cp1252"),
     ],
     ids=lambda content: repr(content[:20]),
 )
@@ -183,3 +184,8 @@ def test_a_scenario_from_a_real_orbit(tmp_path, capsys):
     assert "under the horizon" in refusal(capsys, "bound", tmp_path / "mine.toml", "--set", f"orbit.time={late}")
     (tmp_path / "again.toml").write_text(command(capsys, "scenario", tmp_path / "mine.toml")[1])
     assert torchleo.Scenario.load(tmp_path / "again.toml") == torchleo.Scenario.load(tmp_path / "mine.toml")
+
+
+def test_piped_results_are_utf_8_in_any_locale(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "TÉSTSAT" in python("-m", "torchleo", "passes", saved(tmp_path, TLE.replace("TEST", "TÉST")), *WHEN[:-1])

@@ -57,6 +57,12 @@ def test_a_frame_does_not_depend_on_its_batch(preset, monkeypatch):
     assert torch.allclose(few.samples, many.samples[4:6], atol=1e-4)
 
 
+def test_any_kind_of_integer_picks_a_frame_and_keeps_its_axis():
+    _, truth = torchleo.simulate(small(), count=3, snr_db=50)
+    for index in (2, -1, np.int64(2), torch.tensor(2), [2], torch.tensor([False, False, True])):
+        assert torch.equal(truth[index].position, truth.position[2:])
+
+
 def test_seeds_that_share_their_low_bits_differ():
     first, second = (torchleo.simulate(small(), snr_db=0, seed=seed)[0].samples for seed in (1, 1 + 2**32))
     assert abs(torch.vdot(first.flatten(), second.flatten())) / first.numel() < 4 / math.sqrt(first.numel())

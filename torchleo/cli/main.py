@@ -1,5 +1,6 @@
 """The entry point: results go to standard output, and bad input exits 2 with one line on standard error."""
 
+import io
 import os
 import sys
 import warnings
@@ -70,4 +71,7 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     """The installed command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not stop the results, and a file gets UTF-8.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))

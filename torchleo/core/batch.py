@@ -41,7 +41,7 @@ class Batch:
 
     def __getitem__(self, index: int | slice | Tensor | list[int]) -> Self:
         """The chosen frames. An integer keeps the frame axis."""
-        if isinstance(index, int):
+        if not isinstance(index, slice | list) and not getattr(index, "ndim", 0):
             first = range(len(self))[index]
             index = slice(first, first + 1)
         return self._map(lambda tensor: tensor[index])

@@ -5,6 +5,7 @@ import csv
 import difflib
 import io
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ def require_file(path: Path, limit: int | None = None) -> None:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines and spaces."""
+    """The text of a Unicode file, or of XML in the encoding that it declares, with plain newlines and spaces."""
     require_file(path, limit)
     try:
         raw = path.read_bytes()
@@ -41,8 +42,12 @@ def read_text(path: Path, limit: int) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    elif declared := re.match(rb"<\?xml[^>]{0,100}encoding=[\"']((?!utf)[\w.-]+)", raw, re.IGNORECASE):
+        encoding = declared[1].decode()
     try:
         text = raw.decode(encoding)
+    except LookupError:
+        raise InputError(f"{path}: declares the unknown encoding {encoding}; save the file as UTF-8") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None

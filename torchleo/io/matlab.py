@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchleo.core.errors import InputError
+from torchleo.io.matlab_tags import check_tags
 from torchleo.io.stored import MAX_READ_BYTES, Stored, optional_module, reading
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -37,6 +38,7 @@ def _open_v5(path: Path, names: set[str]) -> dict[str, Stored]:
         variables = scipy_io.whosmat(str(path), appendmat=False)
 
     def load(name: str) -> np.ndarray:
+        check_tags(path, name)
         return scipy_io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
 
     arrays = {}

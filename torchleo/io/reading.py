@@ -27,6 +27,8 @@ from torchleo.io.sigmf import SIGMF_SUFFIXES, Recording
 from torchleo.io.stored import Stored, reading
 
 FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
+# How often a file may repeat a constant, once for each frame.
+_MAX_REPEATS = 2**22
 
 
 class FrameFile:
@@ -151,7 +153,7 @@ class FrameFile:
 
     def _constant(self, name: str, stored: Stored, shape: tuple[int, ...]) -> np.ndarray:
         """An array that may have a frame axis, but must be the same for all frames."""
-        frames = min(MAX_FRAMES, max(1, math.prod(stored.shape) // math.prod(shape)))
+        frames = min(_MAX_REPEATS, max(1, math.prod(stored.shape) // math.prod(shape)))
         values = self._values(name, small_field(name, stored, shape, frames, self.path.suffix.lower() == ".mat"))
         if (values != values[0]).any():
             raise InputError(f"{name} differs between frames; put the frames of each value in a file of their own")

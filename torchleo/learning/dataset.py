@@ -9,11 +9,12 @@ import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
 from torchleo.channel.frames import Truth
+from torchleo.channel.scene import frame_bytes_of, numerology_of
 from torchleo.channel.shortcut import snapshots_of
 from torchleo.channel.simulation import draw_channel, render_frames
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
-from torchleo.core.limits import MAX_SNR_DB
+from torchleo.core.limits import MAX_SNR_DB, check_bytes
 from torchleo.core.streams import Stream
 from torchleo.scenario.scenario import Scenario
 
@@ -67,6 +68,9 @@ class SimulatedDataset(IterableDataset):
             raise InputError(f"output is {output!r}; choose snapshots or frames")
         if split not in ("train", "validation", "test"):
             raise InputError(f"split is {split!r}; choose train, validation or test")
+        for one in self.scenarios:
+            size = frame_bytes_of(one) - (0 if output == "frames" else numerology_of(one).frame_bytes)
+            check_bytes(batch_size * size, f"a batch of {batch_size}", "make batch_size smaller")
         self.batch_size, self.output, self.steps, self.transform = batch_size, output, steps, transform
         self.first_step, self.repeat = first_step, repeat
         self.stream = Stream(seed, split, 0, 2**62, resolve_device(device))

@@ -54,7 +54,7 @@ def train(
     }
     # The count of workers changes no example, so a run may resume with another.
     text = json.dumps({key: value for key, value in described.items() if key != "workers"}, indent=1) + "\n"
-    resuming = _claim_folder(out, text, overwrite) and checkpoint.exists()
+    resuming = _claim_folder(out, checkpoint, text, overwrite)
     data = SimulatedDataModule(
         scenarios,
         settings.snr_db,
@@ -85,20 +85,21 @@ def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Netwo
         return recipe.network, recipe.network.build()
 
 
-def _claim_folder(out: Path, recipe: str, overwrite: bool) -> bool:
-    """Note the recipe in the run's folder, and say whether a run of it was under way there."""
+def _claim_folder(out: Path, checkpoint: Path, recipe: str, overwrite: bool) -> bool:
+    """Note the recipe in the run's folder, and say whether there is a checkpoint of it to go on from."""
     note = out / "recipe.json"
     for name in ("weights.safetensors", "learning_curve.png"):
         refuse_existing(out / name, overwrite or (name.endswith("png") and note.exists()))
     same = note.is_file() and note.read_bytes() == recipe.encode()
     if note.exists() and not same and not overwrite:
         raise InputError(f"{out} holds a run of another recipe; choose another folder, or pass --overwrite")
-    if is_first_process() and (overwrite or not same):
+    resuming = same and checkpoint.exists()
+    if is_first_process() and not resuming:
         if note.exists():
-            for old in (out / "checkpoint.safetensors", *out.glob("logs/version_*/metrics.csv")):
+            for old in (checkpoint, *out.glob("logs/version_*/metrics.csv")):
                 old.unlink(missing_ok=True)
         write_text(note, recipe, overwrite=True)
-    return same and not overwrite
+    return resuming
 
 
 def _trainer(recipe: Recipe, out: Path, device: torch.device, callback: lightning.Callback) -> lightning.Trainer:
