@@ -107,7 +107,7 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     belief, prior = Belief.of(snapshot.setup), prior_mean(snapshot.setup)
     solution = solve(snapshot, sampling.fit)
     likelihood = Likelihood(solution)
-    peaks = _peak_gaussians(snapshot, solution, prior, sampling.at_each_peak)
+    peaks = _peak_gaussians(snapshot, solution, belief, prior, sampling.at_each_peak)
     mean, covariance, effective, explained = _integrate(likelihood, belief, peaks, sampling)
 
     best, diagnosis = solution.best, solution.diagnosis
@@ -188,7 +188,7 @@ def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
     return (0.5 + torch.arange(1, count + 1, dtype=torch.float64, device=device)[:, None] * steps).frac()
 
 
-def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: int) -> _Gaussians:
+def _peak_gaussians(snapshot: Snapshot, solution: Solution, belief: Belief, prior: Fix, count: int) -> _Gaussians:
     """Laplace's approximation at the best fit and the other candidates, times a Gaussian like the prior."""
     setup, fits = snapshot.setup, (solution.best, solution.candidates)
     state = torch.cat([fit.state for fit in fits], 1)
@@ -204,8 +204,13 @@ def _peak_gaussians(snapshot: Snapshot, solution: Solution, prior: Fix, count: i
     peak = torch.cat([position, state[..., DIRECT_LAG, None]], -1)
     towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
     precision = likelihood_precision + prior_precision.diag_embed()
-    shift = torch.linalg.solve_ex(precision, (prior_precision * towards_prior)[..., None])[0][..., 0]
-    return _Gaussians.of(peak + shift, precision, count)
+    covariance = torch.linalg.inv_ex(precision)[0]
+    mean = peak + (covariance @ (prior_precision * towards_prior)[..., None])[..., 0]
+    # A peak outside the box would waste its points, so it slides in along its own correlations, an axis at a time.
+    for axis in (2, 0, 1, 2):
+        outside = (belief.nearest(mean[..., :3]) - mean[..., :3])[..., axis, None]
+        mean = mean + outside * covariance[..., axis, :] / covariance[..., axis, axis, None]
+    return _Gaussians.of(mean, precision, count)
 
 
 def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling) -> tuple[Tensor, ...]:
