@@ -9,6 +9,7 @@ import numpy as np
 import numpy_baseline
 import pytest
 import scipy.io
+import scipy.sparse
 import sigmf
 import torch
 from helpers import DATA, SMALL_FLAGS, command, distance, oracle_frame, refusal, small
@@ -276,6 +277,21 @@ def test_a_damaged_type_tag_is_a_message_and_not_a_crash(part, tmp_path):
     content[content.index(b"samples\0") + 8 + part * (8 + 4096) + 1] = 0x39
     (tmp_path / "bad.mat").write_bytes(content)
     with pytest.raises(InputError, match="samples is damaged"):
+        torchleo.load_frames(tmp_path / "bad.mat")
+
+
+def test_a_v5_array_that_holds_more_than_its_shape_says_is_not_read(tmp_path):
+    content = bytearray((DATA / "v1" / "frames-v5.mat").read_bytes())
+    content[content.index(b"samples\0") + 15] = 0x7F
+    (tmp_path / "bad.mat").write_bytes(content)
+    with pytest.raises(InputError, match=r"samples .*larger than its shape"):
+        torchleo.load_frames(tmp_path / "bad.mat")
+
+
+def test_a_sparse_logical_array_is_refused_by_name(tmp_path):
+    arrays = with_matlabs_habits(simulated(1)[2])
+    scipy.io.savemat(tmp_path / "bad.mat", {**arrays, "ris_rotation": scipy.sparse.eye(3, dtype=bool)})
+    with pytest.raises(InputError, match=r"ris_rotation .*full numeric array"):
         torchleo.load_frames(tmp_path / "bad.mat")
 
 

@@ -37,8 +37,8 @@ def _open_v5(path: Path, names: set[str]) -> dict[str, Stored]:
     with reading("the file"):
         variables = scipy_io.whosmat(str(path), appendmat=False)
 
-    def load(name: str) -> np.ndarray:
-        check_tags(path, name)
+    def load(name: str, entries: int) -> np.ndarray:
+        check_tags(path, name, entries)
         return scipy_io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
 
     arrays = {}
@@ -46,7 +46,7 @@ def _open_v5(path: Path, names: set[str]) -> dict[str, Stored]:
         if name.lower() in names:
             if kind not in _NUMERIC:
                 raise InputError(f"{name} is a {kind}, and must be a full numeric array")
-            arrays[name.lower()] = Stored.loaded_by(shape, 8, functools.partial(load, name))
+            arrays[name.lower()] = Stored.loaded_by(shape, 8, functools.partial(load, name, math.prod(shape)))
     if not arrays and any(kind == "struct" for _, _, kind in variables):
         raise InputError("the arrays are inside a struct; save its fields with save(file, '-struct', 'name')")
     return arrays

@@ -9,12 +9,13 @@ from typing import IO
 _HEADER_BYTES = 128
 _COMPRESSED = 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_FULL_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _PIECE_BYTES = 2**20
 
 
-def check_tags(path: Path, name: str) -> None:
-    """Raise ValueError unless the parts of the numeric variable `name` are tagged as numbers."""
+def check_tags(path: Path, name: str, entries: int) -> None:
+    """Raise ValueError unless the variable `name` is a full array, its parts tagged as at most this many numbers."""
     with path.open("rb") as file:
         mark = file.read(_HEADER_BYTES)[-2:]
         if mark not in (b"IM", b"MI"):
@@ -28,8 +29,10 @@ def check_tags(path: Path, name: str) -> None:
             flags = struct.unpack(order + "I", variable.take(16)[8:12])[0]
             variable.next_element()
             if variable.next_element()[1] == name.encode("latin-1"):
+                if flags & 0xFF not in _FULL_CLASSES:
+                    raise ValueError("it is not a full numeric array")
                 for _ in range(2 if flags & _COMPLEX_FLAG else 1):
-                    if variable.next_element()[0] not in _NUMBER_TYPES:
+                    if variable.next_element(8 * entries)[0] not in _NUMBER_TYPES:
                         raise ValueError("a part is not tagged as numbers")
                 return
             file.seek(end)
@@ -53,12 +56,14 @@ class _Elements:
             first, count = first + piece[: 256 - len(first)], count - len(piece)
         return first
 
-    def next_element(self) -> tuple[int, bytes]:
+    def next_element(self, most_bytes: int = _PIECE_BYTES) -> tuple[int, bytes]:
         """Its type, and its first bytes. One of up to four bytes shares a word with its tag."""
         tag = self.take(8)
         kind, size = struct.unpack(self._order + "II", tag)
         if kind >> 16:
             return kind & 0xFFFF, tag[4 : 4 + (kind >> 16)]
+        if size > most_bytes:
+            raise ValueError("a part is larger than its shape allows")
         return kind, self.take(size + -size % 8)[:size]
 
 
