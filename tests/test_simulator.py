@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchleo
+from torchleo.core.phases import outer_phasor
 from torchleo.core.streams import Stream, gaussian_table, splitmix64
 
 CPU = torch.device("cpu")
@@ -105,7 +106,22 @@ def test_streams_have_their_distributions_and_are_independent():
     assert stats.kstest(stream.phasors("a", 41).angle().flatten(), "uniform", (-math.pi, math.tau)).pvalue > 1e-3
     for other in (second, first.roll(1, 0), Stream(5, "train", 0, 500, CPU).uniform("a", 40)):
         assert abs(np.corrcoef(first.flatten(), other.flatten())[0, 1]) < 4 / math.sqrt(first.numel())
-    assert gaussian_table(CPU).abs().pow(4).mean().item() == pytest.approx(2, abs=5e-4)
+
+
+def test_the_noise_table_has_the_moments_of_two_independent_gaussians():
+    parts = torch.view_as_real(gaussian_table(CPU)).flatten(1).double().numpy() * math.sqrt(2)
+    identity = np.eye(4)
+    isserlis = sum(np.einsum(f"{pairs}->ijkl", identity, identity) for pairs in ("ij,kl", "ik,jl", "il,jk"))
+    for indices, expected in (("i", 0), ("ij", identity), ("ijk", 0), ("ijkl", isserlis)):
+        moment = np.einsum(",".join(f"n{index}" for index in indices) + f"->{indices}", *[parts] * len(indices))
+        assert np.abs(moment / len(parts) - expected).max() < (0.02 if len(indices) == 4 else 1e-6)
+
+
+def test_an_outer_phasor_is_the_exponential_of_the_outer_product():
+    scale, cycles = torch.tensor([[-3.7, 0.0, 41.123]], dtype=torch.float64), torch.arange(2000.0).double()
+    expected = np.exp(2j * np.pi * scale.numpy()[..., None] * cycles.numpy())
+    assert np.abs(outer_phasor(scale, cycles).numpy() - expected).max() < 1e-9
+    assert np.abs(outer_phasor(scale, cycles, torch.complex64).numpy() - expected).max() < 1e-7
 
 
 def test_beams_scatter_round_the_rough_fix_and_not_the_truth():

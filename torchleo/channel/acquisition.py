@@ -10,8 +10,7 @@ from torch import Tensor
 from torchleo.channel.centring import centred_snapshot, parabola_peak
 from torchleo.channel.frames import Frames
 from torchleo.channel.numerology import Numerology
-from torchleo.channel.ofdm import demodulate
-from torchleo.channel.ramps import block_sums, delay_change, ramp
+from torchleo.channel.ramps import block_sums, delay_change, fast_time_ramp, ramp_from, ramp_tables, table_width
 from torchleo.channel.setup import Setup
 from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus
 from torchleo.core.batch import compact, is_shared
@@ -23,6 +22,7 @@ from torchleo.geometry.directions import dot, length_and_direction
 
 _MIN_SIDE = 4
 _MIN_SEARCHED_SAMPLES = 128_000
+_SHORTLIST = 128
 # In periods of the slow-time Doppler ambiguity: how far one guess reaches, and how far apart several lie.
 _REACH, _SPACING = 0.45, 0.6
 
@@ -32,23 +32,31 @@ def acquire(frames: Frames) -> Snapshot:
     """The snapshot of each frame.
 
     The direct path is sought over all delays and the CFOs of `frames.setup.search`, in the middle quarter of the
-    symbols. That succeeds from an `snr_db` of about 27 dB at Table I size, below any that gives a position.
+    symbols. That succeeds from an `snr_db` of about 25 dB at Table I size, below any that gives a position.
     """
     setup = frames.setup
     check_estimable(setup)
     numerology, bands, drift = setup.numerology, Bands.covering(setup), setup.drift()
     reference_delay, reference_doppler = satellite_to_ris(setup)
     scale = input_scale(frames.samples)
-    spectrum_of = demodulator(frames, scale)
-    delay, doppler = _search(spectrum_of, setup, reference_doppler, drift)
 
-    def compress(at: slice) -> Tensor:
-        chosen_drift = None if drift is None else drift[at]
-        reference = (delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup))
+    def sum_bands(chosen: slice) -> tuple[Tensor, Tensor, Tensor]:
+        part, part_drift = frames[chosen], None if drift is None else drift[chosen]
+        delay, doppler = _search(part, scale[chosen], reference_doppler[chosen], part_drift)
+        spectrum_of = demodulator(part, scale[chosen], doppler)
+        coarse, fine = band_tables(delay, doppler, part_drift, bands, nominal_focus(setup))
         blocks = row_blocks(numerology.symbols, 8 * numerology.subcarriers, frames.device)
-        return torch.cat([sum_bands(spectrum_of(at, doppler[at], rows), *reference, rows) for rows in blocks], 1)
 
-    data = torch.cat(list(in_chunks(compress, len(frames), 2 * numerology.frame_bytes, frames.device, cached=True)))
+        def sum_few(at: slice) -> Tensor:
+            sums = [block_sums(spectrum_of(at, rows), coarse[at, rows], fine[at, rows]) for rows in blocks]
+            return torch.cat(sums, 1)
+
+        sums = in_chunks(sum_few, len(part), 3 * numerology.frame_bytes, frames.device, cached=True)
+        return torch.cat(list(sums)), delay, doppler
+
+    table_bytes = 64 * (numerology.symbols * (bands.width + bands.count) + numerology.subcarriers)
+    parts = zip(*in_chunks(sum_bands, len(frames), table_bytes, frames.device, cached=True), strict=True)
+    data, delay, doppler = (torch.cat(part) for part in parts)
     expected = reference_delay - reference_doppler * setup.numerology.mid_time
     delay = expected + wrap(delay - expected, 1 / setup.numerology.subcarrier_spacing_hz)
     return centred_snapshot(data, delay, doppler, bands, setup, scale)
@@ -76,17 +84,22 @@ def satellite_to_ris(setup: Setup) -> tuple[Float64[Tensor, " frames"], Float64[
     return length / SPEED_OF_LIGHT, -dot(setup.sat_velocity, towards) / SPEED_OF_LIGHT
 
 
-def demodulator(frames: Frames, scale: Float64[Tensor, " frames"]) -> Callable[..., Tensor]:
-    """A function that takes a slice of the frames to their subcarriers, given their Doppler."""
+def demodulator(
+    frames: Frames, scale: Float64[Tensor, " frames"], doppler: Float64[Tensor, " frames"]
+) -> Callable[..., Tensor]:
+    """Equation (13) for a slice of the frames: `scale` times the unitary DFT, less the pilots and one Doppler."""
 
     def conjugate(pilots: Tensor) -> Tensor:
         return compact(pilots).to(torch.complex64).conj().resolve_conj()
 
+    numerology = frames.setup.numerology
     shared = conjugate(frames.pilots) if is_shared(frames.pilots) else None
+    factor = fast_time_ramp(numerology, -doppler) * (scale / math.sqrt(numerology.subcarriers))[:, None]
+    factor = factor[:, None].to(frames.samples.dtype)
 
-    def spectrum_of(at: slice, doppler: Tensor, symbols: slice = slice(None)) -> Tensor:
+    def spectrum_of(at: slice, symbols: slice = slice(None)) -> Tensor:
         pilots = conjugate(frames.pilots[at, symbols]) if shared is None else shared[:, symbols]
-        return demodulate(frames.samples[at, symbols], pilots, frames.setup.numerology, doppler, scale[at])
+        return torch.fft.fft((frames.samples[at, symbols] * factor[at]).to(torch.complex64)).mul_(pilots)
 
     return spectrum_of
 
@@ -97,23 +110,22 @@ def input_scale(samples: Complex[Tensor, "frames symbols samples"]) -> Float64[T
     return probe.abs().amax((1, 2, 3)).double().reciprocal().nan_to_num(1.0, 1.0)
 
 
-def sum_bands(
-    spectrum: Complex64[Tensor, "frames symbols subcarriers"],
+def band_tables(
     delay: Float64[Tensor, " frames"],
     doppler: Float64[Tensor, " frames"],
-    drift: Float64[Tensor, "frames all_symbols"] | None,
+    drift: Float64[Tensor, "frames symbols"] | None,
     bands: Bands,
     focus: float,
-    symbols: slice = slice(None),
-) -> Complex64[Tensor, "frames symbols bands"]:
-    """Remove a path of this mid-frame delay and Doppler from the phases, and sum each band for the lag `focus`."""
-    numerology, device = bands.numerology, spectrum.device
-    change = delay_change(numerology, doppler[:, None], drift)[:, 0, symbols]
+) -> tuple[Complex64[Tensor, "frames symbols bands"], Complex64[Tensor, "frames symbols width"]]:
+    """For `block_sums`: to remove a path of this mid-frame delay and Doppler, and sum in phase at lag `focus`."""
+    numerology, device = bands.numerology, delay.device
+    change = delay_change(numerology, doppler[:, None], drift)[:, 0]
     start = delay + doppler * numerology.mid_time + focus / SPEED_OF_LIGHT
-    sums = block_sums(spectrum, numerology.subcarrier_spacing_hz * (start[:, None] + change), bands.width)
+    slope = numerology.subcarrier_spacing_hz * (start[:, None] + change)
+    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width)
     half_band = (numerology.centre_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
     along_bands = phasor(-focus * (bands.wavenumbers(device) + half_band)) * bands.widths(device).rsqrt()
-    return sums * phasor(numerology.carrier_hz * change, sums.dtype)[..., None] * along_bands.to(sums.dtype)
+    return coarse * phasor(numerology.carrier_hz * change, fine.dtype)[..., None] * along_bands.to(fine.dtype), fine
 
 
 def searched_symbols(numerology: Numerology) -> int:
@@ -122,11 +134,9 @@ def searched_symbols(numerology: Numerology) -> int:
     return min(numerology.symbols, wanted)
 
 
-def _search(
-    spectrum_of: Callable[..., Tensor], setup: Setup, doppler: Tensor, drift: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _search(frames: Frames, scale: Tensor, doppler: Tensor, drift: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mid-frame delay, modulo 1/Δf, and the Doppler of the highest peak of the delay-Doppler map."""
-    numerology, device = setup.numerology, setup.device
+    setup, numerology, device = frames.setup, frames.setup.numerology, frames.device
     count, subcarriers = searched_symbols(numerology), numerology.subcarriers
     rows = slice((numerology.symbols - count) // 2, (numerology.symbols + count) // 2)
     times = centred_times(numerology, device)[rows]
@@ -137,12 +147,13 @@ def _search(
         slope = numerology.subcarrier_spacing_hz * (known_change - cfo * times)
         # About the middle subcarrier, so that every guess of the CFO sees the same slow-time frequency.
         turn = phasor(numerology.centre_hz * known_change - slope * ((subcarriers - 1) / 2), torch.complex64)
+        coarse, fine = ramp_tables(slope, subcarriers, table_width(subcarriers))
+        coarse, spectrum_of = coarse * turn[..., None], demodulator(frames, scale, doppler + cfo)
 
         def work(at: slice) -> tuple[Tensor, Tensor]:
-            spectrum = spectrum_of(at, doppler[at] + cfo, rows).mul_(ramp(slope[at], subcarriers))
-            return _round_highest_peak(spectrum, turn[at])
+            return _round_highest_peak(spectrum_of(at, rows).mul_(ramp_from(coarse[at], fine[at], subcarriers)))
 
-        parts = zip(*in_chunks(work, len(setup), 40 * count * subcarriers, device, cached=True), strict=True)
+        parts = zip(*in_chunks(work, len(frames), 48 * count * subcarriers, device, cached=True), strict=True)
         height, place, cycles = _interpolated(*(torch.cat(part) for part in parts))
         return torch.stack([height, place / subcarriers, cfo + wrap(cycles * period - cfo, period)], -1)
 
@@ -154,25 +165,29 @@ def _search(
     return best[:, 1] / numerology.subcarrier_spacing_hz, doppler + best[:, 2]
 
 
-def doppler_peak_heights(profiles: Complex64[Tensor, "frames symbols delays"]) -> Float[Tensor, "frames delays"]:
+def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> Float[Tensor, "frames delays"]:
     """For each delay, the height of its highest Doppler bin, to within 2 dB of the peak between the bins."""
-    bins = torch.fft.fft(profiles, dim=1).mT
     # The difference of two neighbours stands in for the bin between them, at no cost of a longer FFT.
     return torch.maximum(power(bins).amax(-1), power(bins.roll(1, -1).sub_(bins)).amax(-1) / 2)
 
 
-def _round_highest_peak(spectrum: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
-    """The delay bin of the highest peak, and the symbols at it and at its two neighbours."""
-    subcarriers = spectrum.shape[-1]
-    profiles = torch.fft.ifft(spectrum, norm="forward").mul_(turn[..., None])
-    column = doppler_peak_heights(profiles).argmax(-1)
-    around = (column[:, None] + torch.arange(-1, 2, device=column.device)) % subcarriers
-    return column, profiles.mT.take_along_dim(around[..., None], 1)
+def _round_highest_peak(spectrum: Tensor) -> tuple[Tensor, Tensor]:
+    """The delay bin of the highest peak, and the inverse DFT of the symbols at it and at its two neighbours."""
+    symbols, subcarriers = spectrum.shape[1:]
+    bins = torch.fft.ifft2(spectrum, norm="forward")
+    # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist of delays.
+    parts = torch.view_as_real(bins).flatten(-2)
+    rough = torch.maximum(parts.amax(1), -parts.amin(1))
+    shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, subcarriers), sorted=False).indices
+    heights = doppler_peak_heights(bins.gather(2, shortlist[:, None].expand(-1, symbols, -1)).mT)
+    column = shortlist.gather(1, heights.argmax(-1, keepdim=True))
+    around = (column + torch.arange(-1, 2, device=column.device)) % subcarriers
+    return column[:, 0], bins.mT.take_along_dim(around[..., None], 1)
 
 
-def _interpolated(column: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _interpolated(column: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The peak's height, its delay in bins, and its Doppler in cycles a symbol."""
-    near = torch.fft.fft(symbols, n=4 * symbols.shape[-1]).abs()
+    near = torch.fft.fft(torch.fft.fft(bins, norm="forward"), n=4 * bins.shape[-1]).abs()
     row = near[:, 1].argmax(-1)
     before, at, after = near.take_along_dim(row[:, None, None], 2)[..., 0].double().unbind(-1)
     # Between two samples of a sinc, their heights are inversely as their distances from the peak.

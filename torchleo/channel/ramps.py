@@ -10,7 +10,7 @@ from jaxtyping import Complex, Complex64, Float64
 from torch import Tensor
 
 from torchleo.channel.numerology import Numerology
-from torchleo.core.phases import phasor
+from torchleo.core.phases import outer_phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 
 
@@ -26,25 +26,31 @@ def ramp_tables(
     """The coarse and the fine factor of exp(j2π·slope·k), for k below `count`."""
     starts = torch.arange(0, count, width, dtype=torch.float64, device=slope.device)
     steps = torch.arange(width, dtype=torch.float64, device=slope.device)
-    return phasor(slope[..., None] * starts, dtype), phasor(slope[..., None] * steps, dtype)
+    both = outer_phasor(slope.frac(), torch.cat([starts, steps]), dtype)
+    return both[..., : len(starts)], both[..., len(starts) :]
 
 
 def ramp(
     slope: Float64[Tensor, "*batch"], count: int, dtype: torch.dtype = torch.complex64
 ) -> Complex[Tensor, "*batch count"]:
     """exp(j2π·slope·k) for k below `count`."""
-    coarse, fine = ramp_tables(slope, count, table_width(count), dtype)
+    return ramp_from(*ramp_tables(slope, count, table_width(count), dtype), count)
+
+
+def ramp_from(
+    coarse: Complex[Tensor, "*batch blocks"], fine: Complex[Tensor, "*batch width"], count: int
+) -> Complex[Tensor, "*batch count"]:
+    """The ramp of these `ramp_tables`."""
     return (coarse[..., :, None] * fine[..., None, :]).flatten(-2)[..., :count]
 
 
 def block_sums(
     spectrum: Complex64[Tensor, "frames symbols subcarriers"],
-    slope: Float64[Tensor, "frames symbols"],
-    width: int,
+    coarse: Complex64[Tensor, "frames symbols blocks"],
+    fine: Complex64[Tensor, "frames symbols width"],
 ) -> Complex64[Tensor, "frames symbols blocks"]:
-    """Σ spectrum[k]·exp(j2π·slope·k) over each block of `width` subcarriers; the last block may be short."""
-    count = spectrum.shape[-1]
-    coarse, fine = ramp_tables(slope, count, width)
+    """The spectrum times the ramp of these `ramp_tables`, summed over each block; the last block may be short."""
+    count, width = spectrum.shape[-1], fine.shape[-1]
     whole = count - count % width
     sums = (fine[..., None, :] @ spectrum[..., :whole].unflatten(-1, (-1, width)).mT)[..., 0, :]
     if whole < count:
@@ -59,7 +65,7 @@ def fast_time_ramp(
     count = numerology.subcarriers
     samples = torch.arange(count, dtype=torch.float64, device=doppler.device)
     step = numerology.carrier_hz / (count * numerology.subcarrier_spacing_hz)
-    return phasor(doppler[..., None] * (step * samples), dtype)
+    return outer_phasor(doppler, step * samples, dtype)
 
 
 def delay_change(

@@ -15,7 +15,7 @@ from torchleo.channel.effects.state import Propagation
 from torchleo.channel.effects.waveform import add_phase_noise, amplified
 from torchleo.channel.frames import Frames, Paths, Truth
 from torchleo.channel.link import carrier_to_noise_db
-from torchleo.channel.ofdm import render
+from torchleo.channel.ofdm import Renderer
 from torchleo.channel.scene import Scene, draw_scene, frame_bytes_of, pilots_of
 from torchleo.channel.setup import Setup
 from torchleo.channel.tracing import trace_paths, unit_gains
@@ -115,14 +115,17 @@ def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool 
     table = gaussian_table(stream.device) / math.sqrt(count)
 
     def fill(frames: slice) -> None:
-        for rows in row_blocks(numerology.symbols, 8 * count, stream.device):
-            part = (rows.stop - rows.start, count)
-            drawn = stream[frames].choice("noise", table, *part, skipped=rows.start * count) if noise else None
-            render(paths[frames], sent[:, rows], numerology, drawn, samples[frames, rows], rows)
-        add_phase_noise(samples[frames], numerology, scenario.effects, stream[frames])
+        render, draws, out = Renderer(paths[frames], numerology, torch.complex64), stream[frames], samples[frames]
 
-    for _ in in_chunks(fill, stream.count, 3 * numerology.frame_bytes, stream.device, cached=True):
-        pass
+        def fill_few(at: slice) -> None:
+            for rows in row_blocks(numerology.symbols, 8 * count, stream.device):
+                drawn = draws[at].tabled_noise("noise", table, rows, count) if noise else None
+                render(sent[:, rows], drawn, out[at, rows], at, rows)
+            add_phase_noise(out[at], numerology, scenario.effects, draws[at])
+
+        list(in_chunks(fill_few, draws.count, 3 * numerology.frame_bytes, stream.device, cached=True))
+
+    list(in_chunks(fill, stream.count, Renderer.bytes_per_frame(paths, numerology), stream.device, cached=True))
     return Frames(samples, pilots.expand_as(samples), setup)
 
 
@@ -132,7 +135,7 @@ def synthesize(setup: Setup, truth: Truth, pilots: Tensor, *, follow_satellite: 
     Without `truth.gains`, the direct path has unit amplitude and the RIS path follows the link budget.
     `pilots` is [frames or 1, L, K] and sets the precision.
     """
-    samples = render(trace_paths(setup, truth, follow_satellite), compact(pilots), setup.numerology)
+    samples = Renderer(trace_paths(setup, truth, follow_satellite), setup.numerology, pilots.dtype)(compact(pilots))
     return Frames(samples, pilots.expand_as(samples), setup)
 
 

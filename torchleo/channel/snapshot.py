@@ -15,7 +15,7 @@ from torchleo.channel.numerology import Numerology
 from torchleo.channel.ofdm import mid_symbol_phasor
 from torchleo.channel.setup import Setup
 from torchleo.core.batch import Batch
-from torchleo.core.phases import centred_range, phasor
+from torchleo.core.phases import centred_range, outer_phasor, phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 
 # A path that turns through this many cycles across a sub-band loses 1.7% of its amplitude in the sum.
@@ -64,7 +64,7 @@ class Bands:
         dtype: torch.dtype = torch.complex128,
     ) -> Complex[Tensor, "*batch bands"]:
         """What a unit path at `lag` leaves in bands that were summed in phase for the lag `focus`."""
-        response = phasor(-lag[..., None] * self.wavenumbers(lag.device), dtype)
+        response = outer_phasor(lag, -self.wavenumbers(lag.device), dtype)
         return response * self._amplitudes(lag - focus).to(response.real.dtype)
 
     def energy(self, lag: Float64[Tensor, "*batch"], focus: Float64[Tensor, "*#batch"]) -> Float64[Tensor, "*batch"]:
@@ -89,7 +89,7 @@ def slow_time_cycles(numerology: Numerology, device: torch.device) -> Float64[Te
 
 def slow_time_response(numerology: Numerology, rate: Float64[Tensor, "*batch"]) -> Complex128[Tensor, "*batch symbols"]:
     """How a path of this rate turns from symbol to symbol."""
-    return phasor(rate[..., None] * slow_time_cycles(numerology, rate.device))
+    return outer_phasor(rate, slow_time_cycles(numerology, rate.device))
 
 
 def path_constant(

@@ -13,6 +13,17 @@ def phasor(cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def outer_phasor(scale: Tensor, cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    """`phasor(scale[..., None] * cycles)` for a float64 vector `cycles`, in fewer passes over memory.
+
+    One float64 sine gives both parts, already interleaved, since a cosine is a sine a quarter turn on.
+    """
+    quarter_turns = torch.arange(1, 2 * len(cycles) + 1, dtype=cycles.dtype, device=cycles.device) % 2 * (math.pi / 2)
+    angles = torch.addcmul(quarter_turns, scale[..., None], (cycles * math.tau)[:, None].expand(-1, 2).flatten())
+    parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
 def wrap(value: Tensor, period: float) -> Tensor:
     """The alias of `value` within half a period of zero."""
     return value - period * torch.round(value / period)

@@ -19,6 +19,9 @@ from torchleo.core.errors import InputError
 # The algorithm's constants, as signed integers: torch has no unsigned 64-bit arithmetic.
 _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
+_TABLE_PAIRS = 2**13
+# Odd, and near the golden share of the pairs.
+_LATTICE_STEP = 5063
 
 
 def splitmix64(state: Tensor, count: int) -> Tensor:
@@ -83,7 +86,9 @@ class Stream:
         """Unit complex64 numbers, uniform over 2**bits phases (at most 2**16) that start at zero."""
         levels = torch.arange(2**16, dtype=torch.int32, device=self.device) >> (16 - bits)
         angle = levels.float().mul_(math.tau / 2**bits)
-        return self.choice(name, torch.complex(angle.cos(), angle.sin()), *shape)
+        table = torch.complex(angle.cos(), angle.sin())
+        # Gathering them as integers is twice as fast.
+        return self._choice(name, table.view(torch.int64), shape).view(torch.complex64)
 
     def complex_normal(self, name: str, *shape: int) -> Tensor:
         """Circular Gaussian complex64 numbers of unit variance.
@@ -94,22 +99,32 @@ class Stream:
         parts = halves.float().mul_((1 - 2.0**-24) * 2.0**-31).erfinv_()
         return torch.view_as_complex(parts.reshape(self.count, *shape, 2))
 
-    def choice(self, name: str, table: Tensor, *shape: int, skipped: int = 0) -> Tensor:
-        """Uniform draws from a table of 2**16 complex64 entries, after `skipped` others: a multiple of 4."""
+    def tabled_noise(self, name: str, table: Tensor, rows: slice, length: int) -> Tensor:
+        """Some rows of complex64 noise, drawn in pairs from a `gaussian_table`. They start at a multiple of 4."""
+        pairs = -(-length // 2)
+        shape = (rows.stop - rows.start, pairs)
+        drawn = self._choice(name, table.view(torch.complex128)[:, 0], shape, rows.start * pairs)
+        return drawn.view(torch.complex64)[..., :length]
+
+    def _choice(self, name: str, table: Tensor, shape: tuple[int, ...], skipped: int = 0) -> Tensor:
+        """Uniform draws from a table of 2**16 entries, after `skipped` others: a multiple of 4."""
         size = math.prod(shape)
         index = self._bits(name, -(-size // 4), skipped // 4).view(torch.uint16)[:, :size].long().reshape(-1, shape[-1])
-        # Gathering integers row by row is twice as fast as any other lookup.
-        drawn = table.view(torch.int64).expand(len(index), -1).gather(1, index)
-        return drawn.view(torch.complex64).reshape(self.count, *shape)
+        # Row by row, a gather is faster than any other lookup.
+        return table.expand(len(index), -1).gather(1, index).reshape(self.count, *shape)
 
 
 def gaussian_table(device: torch.device) -> Tensor:
-    """2**16 complex64 points that stand for the unit circular Gaussian: Rayleigh quantiles on four spirals.
+    """2**16 pairs of complex64 points that stand for two independent unit circular Gaussians.
 
-    Mean, variance and circularity are exact, and the fourth moment is 1.9996. Drawing from it is three times
-    faster than `complex_normal`, and as good wherever many draws are summed, as a DFT sums them.
+    Energies are exponential quantiles, paired as a lattice. Each pair comes in eight copies, turned by k and 3k
+    eighths of a turn, which makes every moment up to the third exact; the fourth are right to 1%. Drawing from
+    it is several times faster than `complex_normal`, and as good wherever many draws are summed, as a DFT sums them.
     """
-    index = torch.arange(2**14, dtype=torch.float64, device=device)
-    energy = -((index + 0.5) / 2**14).log()
-    spiral = torch.polar((energy / energy.mean()).sqrt(), index * (math.pi / 2 * (math.sqrt(5) - 1) / 2))
-    return torch.cat([spiral, 1j * spiral, -spiral, -1j * spiral]).to(torch.complex64)
+    index = torch.arange(_TABLE_PAIRS, device=device)[:, None]
+    order = torch.cat([index, index * _LATTICE_STEP % _TABLE_PAIRS], 1)
+    energy = -((order.double() + 0.5) / _TABLE_PAIRS).log()
+    side = torch.arange(2, dtype=torch.float64, device=device)
+    points = torch.polar((energy / energy.mean()).sqrt(), math.tau * index * (2 + side).sqrt())
+    eighths = torch.arange(8, device=device)[:, None, None] * (1 + 2 * side)
+    return (points * (eighths * (0.25j * math.pi)).exp()).flatten(0, 1).to(torch.complex64)

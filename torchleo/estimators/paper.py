@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from torchleo.channel.acquisition import (
+    band_tables,
     check_estimable,
     demodulator,
     doppler_peak_heights,
     input_scale,
     satellite_to_ris,
-    sum_bands,
 )
 from torchleo.channel.centring import centred_snapshot
 from torchleo.channel.frames import Frames
 from torchleo.channel.numerology import Numerology
 from torchleo.channel.propagation import array_gain, cast_rays
-from torchleo.channel.ramps import block_sums, ramp
+from torchleo.channel.ramps import block_sums, ramp, ramp_tables
 from torchleo.channel.setup import Setup
 from torchleo.channel.snapshot import Bands, nominal_focus, slow_time_response
 from torchleo.core.devices import in_chunks
@@ -56,7 +56,6 @@ def _locate(frames: Frames) -> Fix:
     setup, numerology = frames.setup, frames.setup.numerology
     count, scale = numerology.subcarriers, input_scale(frames.samples)
     narrow = Bands(numerology, max(1, count // _REFINEMENT_BANDS))
-    spectrum_of = demodulator(frames, scale)
 
     def each_chunk(work: Callable[[slice], tuple[Tensor, ...]]) -> list[Tensor]:
         size = 12 * _coarse_size(numerology.symbols) * _coarse_size(count)
@@ -66,18 +65,20 @@ def _locate(frames: Frames) -> Fix:
         ]
 
     known_delay, known_doppler = satellite_to_ris(setup)
+    first_spectrum = demodulator(frames, scale, known_doppler)
     delay, doppler, sums = each_chunk(
-        lambda at: _coarse_direct(spectrum_of(at, known_doppler[at]), narrow, known_delay[at], known_doppler[at])
+        lambda at: _coarse_direct(first_spectrum(at), narrow, known_delay[at], known_doppler[at])
     )
     delay, doppler = _refine_direct(sums, narrow, delay, doppler, known_doppler)
 
     # The gain is fitted after demodulating again, or the CFO's inter-carrier interference would stay behind.
     mid_delay, drift, bands = delay - doppler * numerology.mid_time, setup.drift(), Bands.covering(setup)
+    second_spectrum = demodulator(frames, scale, doppler)
 
     def second_pass(at: slice) -> tuple[Tensor, ...]:
-        spectrum = spectrum_of(at, doppler[at])
+        spectrum = second_spectrum(at)
         chosen_drift = None if drift is None else drift[at]
-        data = sum_bands(spectrum, mid_delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup))
+        data = block_sums(spectrum, *band_tables(mid_delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup)))
         return data, *_coarse_ris(spectrum, narrow, delay[at], doppler[at])
 
     data, direct_gain, ris_delay, sums = each_chunk(second_pass)
@@ -99,11 +100,8 @@ def _coarse_direct(spectrum: Tensor, bands: Bands, known_delay: Tensor, known_do
     delay, doppler = _fft_peak(straight, numerology)
     delay = known_delay + wrap(delay - known_delay, 1 / spacing)
     doppler = known_doppler + wrap(doppler - known_doppler, 1 / (numerology.carrier_hz * numerology.symbol_period))
-    return (
-        delay,
-        doppler,
-        sum_bands(spectrum, delay - known_doppler * numerology.mid_time, doppler, None, bands, 0.0),
-    )
+    tables = band_tables(delay - known_doppler * numerology.mid_time, doppler, None, bands, 0.0)
+    return delay, doppler, block_sums(spectrum, *tables)
 
 
 def _coarse_ris(spectrum: Tensor, bands: Bands, delay: Tensor, doppler: Tensor) -> tuple[Tensor, ...]:
@@ -117,7 +115,7 @@ def _coarse_ris(spectrum: Tensor, bands: Bands, delay: Tensor, doppler: Tensor) 
     gain = (residual.mean(1) * direct.conj()).mean(-1)
     residual.sub_((gain[:, None] * direct)[:, None])
     ris_delay = delay + wrap(_noncoherent_peak(residual) / spacing - delay, 1 / spacing)
-    sums = block_sums(residual, spacing * ris_delay[:, None].expand_as(advance), bands.width)
+    sums = block_sums(residual, *ramp_tables(spacing * ris_delay[:, None].expand_as(advance), count, bands.width))
     return gain.to(torch.complex128), ris_delay, sums
 
 
@@ -146,7 +144,7 @@ def _fft_peak(spectrum: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]
     fine = [_fft_size(count) for count in counts]
     coarse = [_coarse_size(count) for count in counts]
     profiles = torch.fft.ifft(spectrum, n=coarse[1], norm="forward")
-    rough = torch.cat([doppler_peak_heights(part) for part in profiles.split(1024, -1)], -1)
+    rough = torch.cat([doppler_peak_heights(torch.fft.fft(part, dim=1).mT) for part in profiles.split(1024, -1)], -1)
     columns = rough.topk(min(4 * _ZOOMED_PEAKS, coarse[1])).indices
     heights = power(torch.fft.fft(profiles.mT.take_along_dim(columns[..., None], 1), n=coarse[0]))
     column, row = _at_highest(

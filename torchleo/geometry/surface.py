@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
-from torchleo.core.phases import centred_range, phasor
+from torchleo.core.phases import centred_range, outer_phasor
 
 _ELEMENT_PATTERN_EXPONENT = 0.57
 
@@ -32,7 +32,7 @@ def element_offsets(shape: tuple[int, int], device: torch.device) -> Float64[Ten
 
 def line_steering(side: int, cosine: Float64[Tensor, "*batch"], dtype: torch.dtype) -> Complex[Tensor, "*batch side"]:
     """exp(jπ·offset·cosine) along one row of elements."""
-    return phasor(cosine[..., None] * (centred_range(side, cosine.device) / 2), dtype)
+    return outer_phasor(cosine, centred_range(side, cosine.device) / 2, dtype)
 
 
 def steering(
