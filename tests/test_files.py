@@ -167,6 +167,17 @@ def test_a_sigmf_recording_gives_the_same_fix(options, recorded, tmp_path):
     assert (fix.cfo - truth.cfo).abs() < bound.cfo
 
 
+def test_sigmf_counts_may_be_written_with_a_point(recorded, tmp_path):
+    meta = write_sigmf(tmp_path, recorded, header=8)
+    clean = torchleo.load_frames(meta)
+    meta.write_text(json.dumps(json.loads(meta.read_text(), parse_int=float)))
+    assert torch.equal(torchleo.load_frames(meta).samples, clean.samples)
+    meta.write_bytes(b'{"global": "caf\xe9"}')
+    with pytest.raises(InputError, match="line 1 is not UTF-8") as error:
+        torchleo.load_frames(meta)
+    assert str(error.value).count(meta.name) == 1
+
+
 def test_sigmf_without_timing_warns_and_with_the_wrong_rate_names_the_right_one(recorded, tmp_path, capsys):
     code, out, err = command(capsys, "locate", write_sigmf(tmp_path, recorded, timed=False), "--json")
     assert code == 0 and "clock bias means nothing" in err

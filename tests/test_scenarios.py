@@ -132,3 +132,9 @@ def test_any_setting_gives_finite_frames_or_one_line(settings):
 def test_the_scenario_of_version_1_opens_whole():
     scenario = Scenario.load(DATA / "v1" / "scenario.toml")
     assert (scenario.radio.subcarriers, scenario.effects.tdl, scenario.ris.phase_bits) == (32, "d", 2)
+
+
+@pytest.mark.parametrize("name", ["bound", "train"])
+def test_an_empty_file_does_not_pass_for_the_defaults(name, tmp_path, capsys):
+    (tmp_path / "cut.toml").write_text("\n")
+    assert "cut.toml: the file is empty" in refusal(capsys, name, tmp_path / "cut.toml")

@@ -175,7 +175,7 @@ class FrameFile:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+            raise InputError(f"{self.path}: {str(error).removeprefix(f'{self.path}: ')}") from None
 
 
 def load_frames(

@@ -43,7 +43,7 @@ class Recording:
         text = read_text(meta, _MAX_META_BYTES)
         with reading("its metadata"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            metadata = {"annotations": [], **json.loads(text)}
+            metadata = {"annotations": [], **json.loads(text, parse_float=_whole_if_possible)}
             metadata["captures"] = metadata.get("captures") or [{"core:sample_start": 0}]
             self._captures, settings = metadata["captures"], metadata["global"]
             self._rate = _number(settings, "core:sample_rate")
@@ -91,6 +91,12 @@ class Recording:
             with np.errstate(all="ignore"):
                 found.append(from_continuous(iq, self._start_times[number], setup[at], pilots[at : at + 1], sampling))
         return torch.from_numpy(np.stack(found)).to(setup.device)
+
+
+def _whole_if_possible(text: str) -> float:
+    """Some writers put a point after every number, the counts of samples and bytes too."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def _number(table: dict[str, Any], key: str) -> float | None:

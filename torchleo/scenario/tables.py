@@ -17,6 +17,8 @@ from torchleo.scenario.section import Section, lower_keys
 def read_table(path: Path) -> dict[str, Any]:
     """A TOML file, with its keys in lower case."""
     text = read_text(path, MAX_SCENARIO_BYTES)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
     try:
         return lower_keys(tomllib.loads(text))
     except InputError as error:
