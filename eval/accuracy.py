@@ -32,7 +32,12 @@ def table_1() -> None:
 def threshold() -> None:
     """Where `paper` and `ml` meet the bound."""
     random = compare(
-        "paper-random", "paper-random", {}, ["paper", "ml"], snr_db=[46, 48, 50, 52, 53, 54, 60], trials=300
+        "paper-random",
+        "paper-random",
+        {},
+        ["paper", "ml"],
+        snr_db=[46, 47, 48, 49, 50, 51, 52, 53, 54, 55, 60],
+        trials=300,
     )
     beam = compare("paper-beam", "paper-beam", {}, ["paper", "ml"], snr_db=[50, 60], trials=300)
     save_rows("threshold", user_rows(random) + user_rows(beam))
@@ -50,9 +55,9 @@ def positions() -> None:
 
 def streets() -> None:
     """`ml`, `bayes` and `prior` over the whole street."""
-    levels = [30, 40, 50, 60, 70, 80]
+    levels = [30, 35, 40, 45, 50, 55, 60, 70, 80]
     found = [
-        compare(name, name, {}, ["ml", "bayes", "prior"], snr_db=levels, trials=500)
+        compare(name, name, {}, ["ml", "bayes", "prior"], snr_db=levels, trials=1000)
         for name in ("street", "street-beam")
     ]
     save_rows("streets", [row for results in found for row in user_rows(results)])
@@ -82,6 +87,20 @@ def noise_free() -> None:
         error = (torchleo.locate(frames).position - truth.position).norm(dim=-1)
         rows.append({"scenario": name, "trials": count, "largest_error": error.max().item()})
     save_rows("noise_free", rows)
+
+
+def acquisition() -> None:
+    """How often the coarse search misses the direct path by more than a resolution cell."""
+    rows = []
+    for snr_db in (20, 22, 24, 26, 28):
+        missed = 0
+        for start in range(0, 500, 50):
+            frames, truth = torchleo.simulate("street", 50, snr_db, SEED, start=start)
+            numerology, paths = frames.setup.numerology, truth.paths
+            error = torchleo.acquire(frames).delay - (paths.delay - paths.doppler * numerology.mid_time)[:, 0]
+            missed += int((error.abs() * numerology.subcarriers * numerology.subcarrier_spacing_hz > 1).sum())
+        rows.append({"scenario": "street", "snr_db": snr_db, "trials": 500, "missed": missed})
+    save_rows("acquisition", rows)
 
 
 def false_alarms() -> None:
@@ -123,4 +142,4 @@ def real_world() -> None:
 
 
 if __name__ == "__main__":
-    run_parts([table_1, threshold, positions, streets, variants, noise_free, false_alarms, real_world])
+    run_parts([table_1, threshold, positions, streets, variants, noise_free, acquisition, false_alarms, real_world])

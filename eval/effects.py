@@ -8,7 +8,7 @@ from torchleo.core.plotting import new_figure
 from torchleo.evaluation.figures import styles
 
 ESTIMATORS = ("paper", "ml", "bayes", "learned")
-SNR_DB, TRIALS = 70, 150
+SNR_DB, TRIALS = 70, 300
 EFFECTS = {
     "none": [],
     "ephemeris error": ["effects.sat_position_error", "effects.sat_velocity_error"],

@@ -46,8 +46,16 @@ def against_paper() -> None:
     """Algorithm 1 costs more than all the others together, so it gets fewer trials."""
     presets = ("street", "street-beam", "urban")
     publish(
-        "against_paper", [compare(name, name, {}, ["paper", "learned"], snr_db=LEVELS, trials=150) for name in presets]
+        "against_paper", [compare(name, name, {}, ["paper", "learned"], snr_db=LEVELS, trials=300) for name in presets]
     )
+
+
+def without_echoes() -> None:
+    """The frames of `urban` with no multipath at all: the most that undoing the echoes could gain."""
+    found = compare(
+        "urban, no echoes", "urban", {"effects.tdl": "none"}, ESTIMATORS[:3], snr_db=[60, 65, 70], trials=1000
+    )
+    publish("without_echoes", [found])
 
 
 def unfamiliar() -> None:
@@ -77,4 +85,4 @@ def leak() -> None:
 
 
 if __name__ == "__main__":
-    run_parts([street, street_beam, urban, harsh, against_paper, unfamiliar, leak])
+    run_parts([street, street_beam, urban, harsh, against_paper, without_echoes, unfamiliar, leak])

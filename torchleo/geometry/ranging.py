@@ -12,10 +12,10 @@ def range_from_ris(
     direction: Float64[Tensor, "*batch 3"],
     to_satellite: Float64[Tensor, "*#batch 3"],
 ) -> Float64[Tensor, "*batch"]:
-    """Distance d_ru in metres along `direction` at which the RIS path is `extra_path` longer than the direct.
+    """How far from the RIS, along `direction`, a user sees this difference between the paths: d_ru, in metres.
 
     With r = `to_satellite` (from the RIS), D = |r|, e = `extra_path` and u = `direction`,
-    d_ru = e(2D - e) / (2(D - e + r·u)). It is singular where u points away from the satellite.
+    d_ru = e(2D - e) / (2(D - e + r·u)). It has no solution in the shadow, u = -r/D.
     """
     distance = torch.linalg.vector_norm(to_satellite, dim=-1)
     return extra_path * (2 * distance - extra_path) / (2 * (distance - extra_path + dot(to_satellite, direction)))
