@@ -64,7 +64,7 @@ def train(
         seed=settings.seed,
         transform=functools.partial(make_lesson, network.inputs),
     )
-    with _quiet_lightning():
+    with _quiet_lightning(), _cores_left_to(settings.workers):
         trainer = _trainer(settings, out, chosen, _Bookkeeping(checkpoint, settings.checkpoint_every, progress))
         module = Training(network, settings.learning_rate, settings.steps)
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
@@ -137,6 +137,17 @@ class _Bookkeeping(lightning.Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         if self.progress is not None:
             self.progress(trainer.global_step, trainer.max_steps)
+
+
+@contextlib.contextmanager
+def _cores_left_to(workers: int) -> Iterator[None]:
+    """Torch's idle threads spin, and would take their time from the workers that make the data."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(1, threads - workers))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 @contextlib.contextmanager
