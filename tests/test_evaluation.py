@@ -120,6 +120,19 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
     assert "exists already" in refusal(capsys, "evaluate", *JOB, "--out", out)
 
 
+@pytest.mark.parametrize("outer", [True, False])
+def test_each_layer_of_a_users_network_gets_its_own_mode_back(outer):
+    class Network(torch.nn.Module):
+        def forward(self, frames):
+            assert not self.training and not self.layer.training
+            return frames.setup.ris_position
+
+    network = Network().train(outer)
+    network.layer = torch.nn.Dropout().train(not outer)
+    torchleo.locate(torchleo.simulate(small("street"), 1, 60)[0], network)
+    assert (network.training, network.layer.training) == (outer, not outer)
+
+
 def test_a_users_estimator_cannot_spoil_the_others_or_drop_a_frame(tmp_path):
     class Vandal(torch.nn.Module):
         def forward(self, frames):

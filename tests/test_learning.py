@@ -97,6 +97,17 @@ def test_a_killed_run_ends_with_the_weights_of_one_that_was_not(trained, tmp_pat
     assert torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
 
 
+def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
+    before, during = torch.get_num_threads(), set()
+    torch.set_num_threads(3)
+    try:
+        settings = {"workers": 1, "steps": 1}
+        torchleo.train(RECIPE, tmp_path, overrides=settings, progress=lambda *_: during.add(torch.get_num_threads()))
+        assert (during, torch.get_num_threads()) == ({2}, 3)
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_path):
     python("-m", "torchleo", "train", RECIPE, "--out", tmp_path, "--set", "batch_size=4", processes=2)
     start = Recipe.load(RECIPE).learning_rate

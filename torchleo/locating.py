@@ -144,12 +144,12 @@ def _imported(name: str) -> Any:
 
 def _run_foreign(function: Callable[[Frames], Any], frames: Frames) -> Fix:
     """Run a user's estimator on a copy, so that nothing it does reaches the others, and check its answer."""
-    training = isinstance(function, torch.nn.Module) and function.training
+    modes = {part: part.training for part in function.modules()} if isinstance(function, torch.nn.Module) else {}
     try:
-        answer = (function.eval() if training else function)(frames.clone())  # type: ignore[attr-defined]
+        answer = (function.eval() if isinstance(function, torch.nn.Module) else function)(frames.clone())
     finally:
-        if training:
-            function.train()  # type: ignore[attr-defined]
+        for part, training in modes.items():
+            part.training = training
     position = answer.position if isinstance(answer, Fix) else answer
     if not isinstance(position, Tensor | np.ndarray) or tuple(position.shape) != (len(frames), 3):
         got = list(position.shape) if hasattr(position, "shape") else type(position).__name__
