@@ -52,6 +52,23 @@ def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overr
     assert torch.equal(learned.position, torchleo.locate(observed, "bayes").position)
 
 
+@pytest.mark.parametrize("effect", [{"scatterers": 3}, {"tdl": "a"}, {"tdl": "d", "delay_spread": 30e-9}])
+def test_echoes_unlike_the_learned_ones_are_outside_the_training_range(effect):
+    observed, truth = snapshots(torchleo.Scenario.load("street", {"effects": effect}), 64, 65)
+    learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
+    outside = learned.status == Status.OUTSIDE_TRAINING
+    assert outside.double().mean() > 0.5 and torch.equal(learned.position[outside], bayes.position[outside])
+    assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
+
+
+def test_training_among_other_echoes_brings_them_into_the_range(tmp_path):
+    source = {"scenario": "street", "set": {"effects.scatterers": 3}}
+    settings = {"start_from": "shipped", "sources": [source], "snr_db": 65, "steps": 1, "batch_size": 32}
+    weights = torchleo.train(RECIPE, tmp_path, overrides=settings | {"learning_rate": 1e-5})
+    observed, _ = snapshots(torchleo.Scenario.load("street", source["set"]), 32, 65)
+    assert torchleo.locate(observed, checkpoint=weights).ok.double().mean() > 0.9
+
+
 @pytest.mark.parametrize("estimator", ["learned", "regression"])
 def test_nothing_leaks_through_the_beams(estimator):
     """Neither from noise alone, nor from a direct path alone, which does make the network run."""

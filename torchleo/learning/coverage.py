@@ -59,11 +59,11 @@ def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], s
     return ranges
 
 
-def within(ranges: Ranges, snapshot: Snapshot) -> Bool[Tensor, " frames"]:
-    """Which frames meet every condition."""
+def within(ranges: Ranges, snapshot: Snapshot, measured: Mapping[str, Tensor]) -> Bool[Tensor, " frames"]:
+    """Which frames meet every condition that `ranges` states, those that the network `measured` included."""
     inside = snapshot.finite
-    for name, value in {**conditions(snapshot.setup), "snr_db": _snr_db(snapshot)}.items():
-        low, high = ranges[name]
+    for name, value in {**conditions(snapshot.setup), "snr_db": _snr_db(snapshot), **measured}.items():
+        low, high = ranges.get(name, (-torch.inf, torch.inf))
         inside = inside & (value >= low) & (value <= high)
     return inside
 

@@ -7,6 +7,7 @@ perceptron on the same input leaves three times the error, since it must learn t
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex128, Float64
@@ -51,6 +52,15 @@ class SteadyPart(Batch):
         return merged(shape * data) * weight.rsqrt(), functional.normalize(energy.sqrt(), dim=-1), centres
 
 
+class DirectLag(NamedTuple):
+    """Where the echo model puts the direct path, in metres from the fitted one."""
+
+    mean: Float64[Tensor, " frames"]
+    variance: Float64[Tensor, " frames"]
+    misfit: Float64[Tensor, " frames"]
+    """The energy a band, over the noise, that the taps leave at the lag that fits best."""
+
+
 class EchoModel(nn.Module):
     """The likelihood of the direct path's lag under a learned power-delay profile."""
 
@@ -92,8 +102,8 @@ class EchoModel(nn.Module):
         return -(bands + _FREEDOM) * (left / _FREEDOM).log1p() - volume[:, None], left / bands
 
     @torch.no_grad()
-    def direct_lag(self, steady: SteadyPart) -> tuple[Tensor, Tensor, Tensor]:
-        """Mean and variance of the direct path's lag, and the misfit at its likeliest value."""
+    def direct_lag(self, steady: SteadyPart) -> DirectLag:
+        """The posterior of the direct path's lag."""
         reach = math.asinh(_LAG_REACH)
         steps = torch.linspace(-reach, reach, _LAG_POINTS, dtype=torch.float64, device=steady.device)
         lags, spacing = steps.sinh(), steps.cosh() * (2 * reach / (_LAG_POINTS - 1))
@@ -101,4 +111,4 @@ class EchoModel(nn.Module):
         weights = (log_likelihood + spacing.log()).nan_to_num(0.0).softmax(-1)
         mean = weights @ lags
         variance = (weights * ((lags - mean[:, None]).square() + spacing.square() / 12)).sum(-1)
-        return mean, variance, misfit.amin(-1)
+        return DirectLag(mean, variance, misfit.amin(-1))

@@ -1,20 +1,27 @@
 """The refinement network: `bayes` in, a corrected Gaussian out."""
 
+from collections.abc import Iterable
+
 import torch
 from jaxtyping import Float64
 from torch import Tensor, nn
 
 from torchleo.channel.snapshot import Snapshot
+from torchleo.core.phases import power
 from torchleo.estimators.bayes import Sampling, fix_at, posterior
 from torchleo.estimators.fix import Fix
 from torchleo.estimators.reporting import blanked
-from torchleo.learning.echoes import EchoModel
+from torchleo.learning.coverage import Ranges
+from torchleo.learning.echoes import DirectLag, EchoModel
 from torchleo.learning.evidence import PEAKS, SUMMARY, Evidence, gather_evidence
 from torchleo.learning.gaussian import Gaussian, Perceptron
 
 _TAPS = 5
 _FEATURES = SUMMARY + 3 * (PEAKS + 1) + 6 + 10 + 3
 _ECHO_LOSS_WEIGHT = 0.1
+# Noise alone leaves a misfit of 1. The taps fit even familiar echoes only to about this share of the energy.
+_TAP_PRECISION = 5e-8
+_LEAST_MISFIT_LIMIT = 4.0
 
 
 class Refinement(nn.Module):
@@ -35,7 +42,10 @@ class Refinement(nn.Module):
 
     def forward(self, evidence: Evidence) -> Gaussian:
         """The refined estimate."""
-        start, echo_features = self._with_direct_lag(evidence)
+        return self._refined(evidence, self.echoes.direct_lag(evidence.steady))
+
+    def _refined(self, evidence: Evidence, lag: DirectLag) -> Gaussian:
+        start, echo_features = self._with_direct_lag(evidence, lag)
         others = torch.cat([evidence.mean[:, None], evidence.peaks], 1) - start.mean[:, None]
         deviation = start.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         margins = (evidence.box - start.mean[:, None, :3]) / deviation[:, None, :3]
@@ -58,18 +68,25 @@ class Refinement(nn.Module):
         each = self(evidence).surprise(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.imperfect
         return torch.where(evidence.usable, each, 0).mean()
 
-    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix]:
-        """The network's fix, and the classical one that it started from."""
+    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
+        """The network's fix, the classical one that it started from, and the conditions that only it can measure."""
         found = posterior(snapshot, Sampling())
         evidence = gather_evidence(snapshot, found)
-        answer = self(evidence)
+        lag = self.echoes.direct_lag(evidence.steady)
+        answer = self._refined(evidence, lag)
         refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
         classical = blanked(found.fix)
-        return refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical), classical
+        refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
+        return refined, classical, {"echo_misfit": _echo_misfit(evidence, lag)}
 
-    def _with_direct_lag(self, evidence: Evidence) -> tuple[Gaussian, Tensor]:
+    def measured_range(self, examples: Iterable[Evidence]) -> Ranges:
+        """The echo misfit to accept: three times what 99% of these examples of the training data stay under."""
+        misfits = torch.cat([_echo_misfit(one, self.echoes.direct_lag(one.steady)) for one in examples])
+        return {"echo_misfit": (0.0, max(_LEAST_MISFIT_LIMIT, 3 * float(misfits.nanquantile(0.99))))}
+
+    def _with_direct_lag(self, evidence: Evidence, lag: DirectLag) -> tuple[Gaussian, Tensor]:
         """The classical Gaussian with the echo model's direct lag in place of its own, and how that came about."""
-        offset, variance, misfit = self.echoes.direct_lag(evidence.steady)
+        offset, variance, misfit = lag
         old_variance = evidence.covariance[:, 3, 3]
         change = evidence.anchor_lag + offset - evidence.mean[:, 3]
         trust = 1 / (1 + variance * evidence.lag_precision)
@@ -85,3 +102,9 @@ class Refinement(nn.Module):
         root = torch.where(sound, root, torch.eye(4, dtype=root.dtype, device=root.device))
         features = torch.stack([change.asinh(), variance.log() / 4 + 1, misfit.log1p() / 2], -1) * imperfect
         return Gaussian(mean, evidence.axes.mT @ root), features
+
+
+def _echo_misfit(evidence: Evidence, lag: DirectLag) -> Float64[Tensor, " frames"]:
+    """How unlike the learned echoes a frame's are; zero where the echo model is not used."""
+    misfit = lag.misfit / (1 + _TAP_PRECISION * power(evidence.steady.data).sum(-1))
+    return misfit.where(evidence.imperfect & evidence.usable, 0)

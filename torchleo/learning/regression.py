@@ -89,8 +89,8 @@ class Regression(nn.Module):
         """The estimate's surprise at the truth."""
         return torch.where(picture.usable, self(picture).surprise(target), 0).mean()
 
-    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix]:
-        """The network's fix, and the prior's that it started from."""
+    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
+        """The network's fix, and the prior's that it started from. It measures no conditions of its own."""
         picture, prior = self.inputs(snapshot), prior_mean(snapshot.setup)
         answer = self(picture)
         rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
@@ -101,4 +101,4 @@ class Regression(nn.Module):
         fix = Fix.from_position(answer.mean[:, :3], answer.covariance[:, :3, :3], clock_bias[:, 0], cfo[:, 0])
         status = flagged(prior.status, [(~snapshot.finite, Status.NON_FINITE), (~picture.usable, Status.NO_SIGNAL)])
         prior = blanked(prior.replace(status=status))
-        return fix.replace(clock_bias_std=clock_bias_std).where(picture.usable, prior), prior
+        return fix.replace(clock_bias_std=clock_bias_std).where(picture.usable, prior), prior, {}

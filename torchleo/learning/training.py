@@ -24,6 +24,7 @@ from torchleo.learning.curve import draw_learning_curve
 from torchleo.learning.datamodule import SimulatedDataModule
 from torchleo.learning.module import Training, make_lesson
 from torchleo.learning.recipe import Recipe
+from torchleo.learning.refinement import Refinement
 from torchleo.learning.weights import Architecture, Network, TrainedNetwork, shipped_weights
 
 Progress = Callable[[int, int], None]
@@ -69,6 +70,9 @@ def train(
         module = Training(network, settings.learning_rate, settings.steps)
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
     if trainer.is_global_zero:
+        if isinstance(network, Refinement):
+            examples = (lesson.inputs.to("cpu") for lesson in data.val_dataloader())
+            ranges = {**ranges, **network.cpu().measured_range(examples)}
         draw_learning_curve(out / "logs", out / "learning_curve.png")
         TrainedNetwork(architecture, network, ranges, text).save(weights, overwrite)
         checkpoint.unlink(missing_ok=True)

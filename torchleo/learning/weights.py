@@ -50,8 +50,8 @@ class TrainedNetwork:
     @torch.no_grad()
     def __call__(self, snapshot: Snapshot) -> Fix:
         """Outside the training range: the estimate that the network starts from, flagged as such."""
-        refined, start = self.network.to(snapshot.device).estimates(snapshot)
-        inside = within(self.ranges, snapshot)
+        refined, start, measured = self.network.to(snapshot.device).estimates(snapshot)
+        inside = within(self.ranges, snapshot, measured)
         fix = refined.where(inside, start)
         return fix.replace(status=flagged(fix.status, [(~inside, Status.OUTSIDE_TRAINING)]))
 
