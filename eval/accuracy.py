@@ -68,9 +68,11 @@ def variants() -> None:
     rows = []
     for name, (overrides, snr_db) in VARIANTS.items():
         for preset, below in zip(PAPER, (10, 20), strict=True):
-            rows += user_rows(
-                compare(f"{preset}, {name}", preset, overrides, ["ml"], snr_db=[snr_db - below, snr_db], trials=300)
-            )
+            levels = [snr_db - below, snr_db]
+            if "ris.shape" in overrides and preset == "paper-beam":
+                # Its bound with beams is 5 dB worse than Table I's, so the matching level is 5 dB higher.
+                levels.insert(1, snr_db - below + 5)
+            rows += user_rows(compare(f"{preset}, {name}", preset, overrides, ["ml"], snr_db=levels, trials=1000))
     save_rows("variants", rows)
 
 

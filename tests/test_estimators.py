@@ -32,6 +32,17 @@ def test_paper_follows_the_plain_algorithm_in_success_and_in_failure(preset, snr
         assert np.allclose(fix.gains[index], expected["gains"], rtol=0.02, atol=0)
 
 
+@pytest.mark.parametrize("overrides", [{}, {"ris.roll_deg": 90}])
+def test_ml_finds_a_user_near_a_null_of_the_beams(overrides):
+    """Users 2 to 5 m to the side of where the beams aim, along either axis of the surface, and no noise."""
+    frames, truth = torchleo.simulate(small("street-beam", overrides), 96, 80, noise=False)
+    position = truth.position.clone()
+    position[:, 0] = frames.setup.prior.rough_fix[:, 0] + torch.linspace(2, 5, len(truth))
+    truth = truth.replace(position=position, gains=None)
+    fix = torchleo.locate(torchleo.synthesize(frames.setup, truth, frames.pilots))
+    assert (distance(fix, truth) > 0.01).sum() <= 1
+
+
 def test_paper_aliases_beyond_3_5_ppm_and_ml_does_when_told_no_better():
     frames, truth = torchleo.simulate(torchleo.Scenario.load("paper-beam", {"user.cfo_ppm": 4.0}), snr_db=70)
     assert abs(torchleo.locate(frames, "paper").cfo - truth.cfo) > 6e-6

@@ -18,6 +18,8 @@ from torchleo.model.state import DIRECT_LAG, DIRECT_RATE
 NOISE_FLOOR = 1e-10
 _DIRECT_THRESHOLD = 25.0
 _FALSE_ALARM = 1e-3
+# With no direct path to hold it, the polish searches this far along the Doppler as well.
+_POLISH_REACH_IN_CELLS = 4.0
 # An echo's visible residual is its second-order part; the first-order part, which moves the lag, is larger.
 _HIDDEN_ECHO_ENERGY = 4.0
 
@@ -46,7 +48,7 @@ def noise_ceiling(terms: int) -> float:
     return terms + 4.3 * math.sqrt(terms) + 6
 
 
-def detection_threshold(snapshot: Snapshot) -> float:
+def detection_threshold(snapshot: Snapshot, rate_is_free: bool = False) -> float:
     """The energy over the noise that the search's highest peak passes by chance in one frame of a thousand.
 
     The expected Euler characteristic of a chi-square field gives the chance: cells·(πx/3)^(D/2)·exp(-x).
@@ -56,6 +58,8 @@ def detection_threshold(snapshot: Snapshot) -> float:
     extents = [0.9 * side for side in setup.ris_shape] + [search.max_extra_path / numerology.range_cell + 1]
     if setup.moving:
         extents += [4 * search.max_speed / numerology.rate_cell + 1, 1.0, 1.0]
+    if rate_is_free:
+        extents.append(_POLISH_REACH_IN_CELLS)
     threshold = 15.0
     for _ in range(4):
         peaks = math.prod(max(1.0, extent * math.sqrt(math.pi * threshold / 3)) for extent in extents)
@@ -90,13 +94,15 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
     direct_energy = direct_energy / fit.weight[:, 0]
     effective = noise + excess(at_ris) / (symbols - 1)
     stray = torch.maximum(excess(at_ris), excess(in_bins.amax(-1)))
-    detected = ris_energy > detection_threshold(snapshot) * effective
     floor = _allowing_for_noise_error(_DIRECT_THRESHOLD, snapshot)
     steady_energy = power(snapshot.data.sum(1)).sum(-1).double() / symbols
     echoes = fit.weight[:, 0] < 1
     echo_energy = (power(fit.steady_residual[:, 0]).sum(-1) - bands * noise).clamp_min(0) * echoes
     lag_information = fit.ceiling[:, 0, DIRECT_LAG] / fit.weight[:, 0]
     on_direct = power((snapshot.data.sum(1) * direct.conj()).sum(-1)) / symbols
+    quiet = (on_direct <= floor * noise) & (steady_energy <= (floor + noise_ceiling(bands)) * noise)
+    threshold = torch.where(quiet, detection_threshold(snapshot, rate_is_free=True), detection_threshold(snapshot))
+    detected = ris_energy > threshold * effective
     # The direction is told by the RIS path's varying part alone, which under beams is a small share of it.
     relative = slow[:, 1] * slow[:, 0].conj()
     varying_energy = power(relative - relative.mean(-1, keepdim=True)).sum(-1) * power(gains[:, 1:] * band[:, 1]).sum(
@@ -107,10 +113,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | 
         torch.zeros_like(noise, dtype=torch.int64),
         [
             (~snapshot.finite, Status.NON_FINITE),
-            (
-                (on_direct <= floor * noise) & (steady_energy <= (floor + noise_ceiling(bands)) * noise) & ~detected,
-                Status.NO_SIGNAL,
-            ),
+            (quiet & ~detected, Status.NO_SIGNAL),
             (detected & (direct_energy <= floor * effective), Status.NO_DIRECT_PATH),
             (misfit, Status.MODEL_MISFIT),
             (~detected, Status.NO_RIS_PATH),

@@ -13,6 +13,7 @@ from torchleo.estimators.correlation import autocorrelation
 from torchleo.estimators.diagnosis import NOISE_FLOOR, Diagnosis, diagnose, noise_ceiling
 from torchleo.estimators.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.lobes import other_lobes
 from torchleo.estimators.reporting import blanked, report, scaled_information
 from torchleo.estimators.search import find_candidates
 from torchleo.estimators.wander import without_wander
@@ -71,13 +72,25 @@ def solve(snapshot: Snapshot, effort: Effort) -> Solution:
         candidates.cost[:, -count:].argmin(1) + count + 1,
     )
     finalists = candidates.pick(torch.stack([alone, among_echoes], 1))
-    finalists = fitter.polish(finalists.state, finalists.weight, effort.last_steps)
+    finalists, runner_up = _final_round(fitter, energy_table, finalists, effort.last_steps)
     best = finalists.pick(_has_echoes(finalists)[:, None].long())
     diagnosis = diagnose(snapshot, best, wander)
     fix = report(snapshot, best, diagnosis, fitter.newton_step(best, 0.0))
-    status = flagged(fix.status, [(_has_rival(best, candidates, diagnosis), Status.AMBIGUOUS)])
+    rivalled = _has_rival(best, candidates, diagnosis) | _has_rival(best, runner_up, diagnosis)
+    status = flagged(fix.status, [(rivalled, Status.AMBIGUOUS)])
     peaks = candidates.pick(torch.arange(count, device=status.device) + (count + 1) * diagnosis.echoes[:, None])
     return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
+
+
+def _final_round(fitter: Fitter, energy_table: Tensor, finalists: Fit, steps: int) -> tuple[Fit, Fit]:
+    """Both models' fits, polished in the best of their lobes; and the two-path fit in the lobe that lost."""
+    elsewhere, gained = other_lobes(fitter.snapshot, energy_table, finalists)
+    # The varying part is all that the fit among echoes goes by, so its lobe needs no polish to be judged.
+    among_echoes = elsewhere[:, 1].where(gained[:, 1:] > 0, finalists.state[:, 1])
+    starts = torch.stack([finalists.state[:, 0], among_echoes, elsewhere[:, 0]], 1)
+    fits = fitter.polish(starts, torch.cat([finalists.weight, finalists.weight[:, :1]], 1), steps)
+    winner = 2 * (fits.cost[:, 2:] < fits.cost[:, :1])
+    return fits.pick(torch.cat([winner, torch.ones_like(winner)], 1)), fits.pick(2 - winner)
 
 
 def _has_echoes(finalists: Fit) -> Bool[Tensor, " frames"]:
