@@ -43,6 +43,14 @@ def test_ml_finds_a_user_near_a_null_of_the_beams(overrides):
     assert (distance(fix, truth) > 0.01).sum() <= 1
 
 
+@pytest.mark.parametrize(("preset", "snr_db"), [("street-beam", 65), ("urban", 55)])
+def test_paper_is_not_confident_on_a_sidelobe_or_an_echo(preset, snr_db):
+    frames, truth = torchleo.simulate(small(preset), 60, snr_db)
+    fix = torchleo.locate(frames, "paper")
+    assert (distance(fix, truth) > 2).sum() >= 3
+    assert (fix.ok & (sigmas(fix, truth) > 5)).sum() <= 1
+
+
 def test_paper_aliases_beyond_3_5_ppm_and_ml_does_when_told_no_better():
     frames, truth = torchleo.simulate(torchleo.Scenario.load("paper-beam", {"user.cfo_ppm": 4.0}), snr_db=70)
     assert abs(torchleo.locate(frames, "paper").cfo - truth.cfo) > 6e-6
