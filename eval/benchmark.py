@@ -68,7 +68,7 @@ def measure(
     def unit() -> float:
         return statistics.median(seconds(lambda: torch.fft.fft(frame), device) for _ in range(21))
 
-    (work if repeats > 1 else prepared(stage, scenario, 8, device))()
+    work()
     times, units = [], [unit()]
     for _ in range(repeats):
         times.append(seconds(work, device) / count)
@@ -124,19 +124,20 @@ def stages(device: str) -> Rows:
 def data(device: str) -> Rows:
     """Training examples by the shortcut and by the long way, alone and with each network's inputs."""
     names = [way + inputs for inputs in ("", " + regression", " + refinement") for way in ("shortcut", "long way")]
-    return [apart(measure, name, "street", {}, 64, 7, device) for name in names]
+    return [apart(measure, name, "street", {}, 64, 21, device) for name in names]
 
 
 def scaling(device: str) -> Rows:
     """`evaluate` with `ml`: ten times the trials, ten times K or L, and a 32×32 RIS."""
     cases = [
-        ({}, 200),
-        ({}, 2000),
-        ({"radio.subcarriers": 20000}, 40),
-        ({"radio.symbols": 2560}, 40),
-        ({"ris.shape": [32, 32]}, 100),
+        ({}, 100),
+        ({}, 1000),
+        ({}, 32),
+        ({"radio.subcarriers": 20000}, 32),
+        ({"radio.symbols": 2560}, 32),
+        ({"ris.shape": [32, 32]}, 32),
     ]
-    return [apart(measure, "evaluate", "street", overrides, count, 1, device) for overrides, count in cases]
+    return [apart(measure, "evaluate", "street", overrides, count, 3, device) for overrides, count in cases]
 
 
 if __name__ == "__main__":
