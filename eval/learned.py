@@ -59,7 +59,7 @@ def without_echoes() -> None:
 
 
 def unfamiliar() -> None:
-    """Conditions that the network was not trained on. It can tell only the first."""
+    """Conditions that the network was not trained on, and one that it saw little of."""
     cases: dict[str, tuple[str, dict[str, Any]]] = {
         "urban, satellite at 15 to 25 degrees": ("urban", {"satellite.elevation_deg": [15, 25]}),
         "urban, delay spread 30 ns": ("urban", {"effects.delay_spread": 30e-9}),

@@ -18,11 +18,10 @@ from torchleo.channel.frames import Frames
 from torchleo.channel.scene import prior_of, search_of
 from torchleo.channel.setup import Setup
 from torchleo.channel.snapshot import Snapshot
-from torchleo.core.devices import in_chunks
 from torchleo.core.errors import InputError
 from torchleo.core.text import suggestion
 from torchleo.estimators.bayes import posterior_mean
-from torchleo.estimators.fix import Fix
+from torchleo.estimators.fix import Fix, fix_in_chunks
 from torchleo.estimators.ml import maximum_likelihood
 from torchleo.estimators.paper import algorithm_1
 from torchleo.estimators.prior import prior_mean
@@ -49,11 +48,7 @@ class Estimator:
             if isinstance(observed, Snapshot) and self.function is algorithm_1:
                 raise InputError("the paper estimator needs whole frames, not snapshots")
             return self.function(observed)
-        snapshot = observed if isinstance(observed, Snapshot) else acquire(observed)
-        parts = in_chunks(
-            lambda at: self.function(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device
-        )
-        return Fix.cat(list(parts))
+        return fix_in_chunks(self.function, observed if isinstance(observed, Snapshot) else acquire(observed))
 
 
 def locate(

@@ -67,7 +67,7 @@ def detection_threshold(snapshot: Snapshot, rate_is_free: bool = False) -> float
     return _allowing_for_noise_error(threshold, snapshot)
 
 
-def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"] | float = 0.0) -> Diagnosis:
+def diagnose(snapshot: Snapshot, fit: Fit, wander: Float64[Tensor, " frames"]) -> Diagnosis:
     """Judge the single fit of each frame. `wander` is the energy that was taken out of the snapshot before."""
     symbols, bands = snapshot.data.shape[1:]
     slow, band, gains = fit.slow[:, 0], fit.band[:, 0], fit.gains[:, 0]

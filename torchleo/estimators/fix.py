@@ -2,13 +2,15 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from jaxtyping import Bool, Complex128, Float64, Int64
 from torch import Tensor
 
+from torchleo.channel.snapshot import Snapshot
 from torchleo.core.batch import Batch
+from torchleo.core.devices import in_chunks
 from torchleo.model.parameters import ChannelParameters
 
 # The squared Mahalanobis distance that bounds the 95% region: a quantile of χ² with three degrees of freedom.
@@ -111,3 +113,9 @@ class Fix(Batch):
             channel=ChannelParameters(*[unknown] * 6),
             gains=unknown[:, None].repeat(1, 2).to(torch.complex128),
         )
+
+
+def fix_in_chunks(estimator: Callable[[Snapshot], Fix], snapshot: Snapshot) -> Fix:
+    """The estimator's fixes, worked out in chunks that fit the memory budget."""
+    parts = in_chunks(lambda at: estimator(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device)
+    return Fix.cat(list(parts))

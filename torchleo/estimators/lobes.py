@@ -14,7 +14,7 @@ from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fitting import Fit
 from torchleo.estimators.search import within_half_space
-from torchleo.geometry.surface import cosines_of, line_steering
+from torchleo.geometry.surface import cosines_of, line_steering, steering
 from torchleo.model.state import COSINES, RATES
 
 _POINTS_A_BEAMWIDTH = 16
@@ -57,8 +57,8 @@ def other_lobes(
 
 def _steered(table: Tensor, cosines: Tensor) -> Tensor:
     """A table over the surface's x and z, with the phases of these directions put in."""
-    along_x, along_z = (line_steering(table.shape[axis], cosines[..., axis], table.dtype) for axis in (-2, -1))
-    return table * along_x[..., None] * along_z[..., None, :]
+    shape = (table.shape[-2], table.shape[-1])
+    return table * steering(shape, cosines, table.dtype).unflatten(-1, shape)
 
 
 def _along(steered: Tensor, axis: int, shifts: Tensor) -> Tensor:

@@ -3,9 +3,8 @@
 import torch
 
 from torchleo.channel.snapshot import Snapshot
-from torchleo.core.devices import in_chunks
 from torchleo.core.phases import wrap
-from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.fix import Fix, Status, fix_in_chunks, flagged
 from torchleo.estimators.ml import maximum_likelihood
 from torchleo.estimators.reporting import blanked
 
@@ -19,8 +18,7 @@ def vet(snapshot: Snapshot, fix: Fix) -> Fix:
     maximum would not do: an estimate on a sidelobe lies right beside one.
     """
     numerology = snapshot.setup.numerology
-    parts = in_chunks(lambda at: maximum_likelihood(snapshot[at]), len(fix), snapshot.working_bytes, snapshot.device)
-    best = Fix.cat(list(parts))
+    best = fix_in_chunks(maximum_likelihood, snapshot)
     offset = fix.position - best.position
     far = ~(torch.linalg.vector_norm(offset, dim=-1) < _FAR_IN_CELLS * numerology.range_cell)
     clock_offset = wrap(fix.clock_bias - best.clock_bias, 1 / numerology.subcarrier_spacing_hz)
