@@ -99,7 +99,7 @@ def acquisition() -> None:
         for start in range(0, 500, 50):
             frames, truth = torchleo.simulate("street", 50, snr_db, SEED, start=start)
             numerology, paths = frames.setup.numerology, truth.paths
-            error = torchleo.acquire(frames).delay - (paths.delay - paths.doppler * numerology.mid_time)[:, 0]
+            error = torchleo.acquire(frames).delay - paths.delay_at(numerology.mid_time)[:, 0]
             missed += int((error.abs() * numerology.subcarriers * numerology.subcarrier_spacing_hz > 1).sum())
         rows.append({"scenario": "street", "snr_db": snr_db, "trials": 500, "missed": missed})
     save_rows("acquisition", rows)

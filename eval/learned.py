@@ -63,7 +63,9 @@ def unfamiliar() -> None:
     cases: dict[str, tuple[str, dict[str, Any]]] = {
         "urban, satellite at 15 to 25 degrees": ("urban", {"satellite.elevation_deg": [15, 25]}),
         "urban, delay spread 30 ns": ("urban", {"effects.delay_spread": 30e-9}),
+        "urban, delay spread 100 ns": ("urban", {"effects.delay_spread": 100e-9}),
         "urban, NTN-TDL-A": ("urban", {"effects.tdl": "a"}),
+        "urban, 3 scatterers": ("urban", {"effects.scatterers": 3}),
         "harsh, user still": ("harsh", {"user.speed": 0}),
         "urban with beams (trained on)": ("urban", {"ris.profile": "beam"}),
     }

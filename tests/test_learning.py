@@ -24,7 +24,7 @@ def weights_of(path):
 
 @pytest.mark.parametrize(
     ("preset", "snr_db", "ratio"),
-    [("street", 45, 1.05), ("street", 70, 1.05), ("street-beam", 55, 1.05), ("urban", 70, 0.7)],
+    [("street", 45, 1.05), ("street", 70, 1.05), ("street-beam", 55, 1.05), ("urban", 70, 0.5)],
 )
 def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_not(preset, snr_db, ratio):
     observed, truth = snapshots(preset, 192, snr_db, seed=11)
@@ -52,9 +52,21 @@ def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overr
     assert torch.equal(learned.position, torchleo.locate(observed, "bayes").position)
 
 
-@pytest.mark.parametrize("effect", [{"scatterers": 3}, {"tdl": "a"}, {"tdl": "d", "delay_spread": 30e-9}])
-def test_echoes_unlike_the_learned_ones_are_outside_the_training_range(effect):
+@pytest.mark.parametrize(
+    ("effect", "ratio"), [({"failed_pixels": 0.05}, 1.03), ({"scatterers": 3}, 0.95), ({"tdl": "a"}, 0.95)]
+)
+def test_it_loses_nothing_where_there_are_no_echoes_and_gains_among_short_ones_of_any_kind(effect, ratio):
     observed, truth = snapshots(torchleo.Scenario.load("street", {"effects": effect}), 64, 65)
+    learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
+    assert rms(distance(learned, truth)) < ratio * rms(distance(bayes, truth))
+    assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
+
+
+@pytest.mark.parametrize("spread", [30e-9, 100e-9])
+def test_long_echoes_unlike_the_learned_ones_are_outside_the_training_range(spread):
+    """At 100 ns the last one wraps around the snapshot's span, and seems to come before the direct path."""
+    scenario = torchleo.Scenario.load("street", {"effects": {"tdl": "d", "delay_spread": spread}})
+    observed, truth = snapshots(scenario, 64, 65)
     learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
     outside = learned.status == Status.OUTSIDE_TRAINING
     assert outside.double().mean() > 0.5 and torch.equal(learned.position[outside], bayes.position[outside])
@@ -62,7 +74,7 @@ def test_echoes_unlike_the_learned_ones_are_outside_the_training_range(effect):
 
 
 def test_training_among_other_echoes_brings_them_into_the_range(tmp_path):
-    source = {"scenario": "street", "set": {"effects.scatterers": 3}}
+    source = {"scenario": "street", "set": {"effects.tdl": "d", "effects.delay_spread": 30e-9}}
     settings = {"start_from": "shipped", "sources": [source], "snr_db": 65, "steps": 1, "batch_size": 32}
     weights = torchleo.train(RECIPE, tmp_path, overrides=settings | {"learning_rate": 1e-5})
     observed, _ = snapshots(torchleo.Scenario.load("street", source["set"]), 32, 65)

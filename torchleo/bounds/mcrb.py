@@ -61,7 +61,7 @@ def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     period = 1 / numerology.subcarrier_spacing_hz
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
     start = state_of(setup, truth.position[:, None], velocity[:, None])
-    delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time
+    delay = paths.delay_at(numerology.mid_time)[:, 0]
     start[..., LAGS] += SPEED_OF_LIGHT * wrap(delay - snapshot.delay, period)[:, None, None]
     start[..., RATES] += SPEED_OF_LIGHT * (paths.doppler[:, 0] - snapshot.doppler)[:, None, None]
     fitter, weight = Fitter(snapshot), torch.ones_like(start[..., 0])

@@ -33,6 +33,10 @@ class Paths(Batch):
     doppler_spread: float = float("inf")
     """No two Dopplers of a frame differ by more. It is a plain number, so the host can choose a method by it."""
 
+    def delay_at(self, time: float) -> Float64[Tensor, "frames paths"]:
+        """τ this many seconds after the first sample, without the drift."""
+        return self.delay - self.doppler * time
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Truth(Batch):

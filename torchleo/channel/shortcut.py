@@ -57,7 +57,7 @@ def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = Tr
     lag_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
     lag_error = lag_error * (_LAG_FLOOR**2 + (_LAG_EXCESS * bound).square()).sqrt() * numerology.range_cell
     rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
-    delay = paths.delay[:, 0] - paths.doppler[:, 0] * numerology.mid_time + lag_error / SPEED_OF_LIGHT
+    delay = paths.delay_at(numerology.mid_time)[:, 0] + lag_error / SPEED_OF_LIGHT
     doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
     data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
     if noise:
@@ -76,7 +76,7 @@ def band_signal(
     numerology, device = bands.numerology, paths.device
     offset = paths.doppler - doppler[:, None]
     rate = SPEED_OF_LIGHT * offset
-    lag = SPEED_OF_LIGHT * (paths.delay - paths.doppler * numerology.mid_time - delay[:, None])
+    lag = SPEED_OF_LIGHT * (paths.delay_at(numerology.mid_time) - delay[:, None])
     # A Doppler left in fast time leaks a little of the path into other subcarriers.
     kept = (offset * (numerology.carrier_hz / numerology.subcarrier_spacing_hz)).sinc()
     constant = path_constant(numerology, lag, rate) * kept

@@ -59,8 +59,9 @@ class Posterior:
     mean: Float64[Tensor, "frames 4"]
     """Of x, y, z and the direct lag."""
     covariance: Float64[Tensor, "frames 4 4"]
+    peak_mean: Float64[Tensor, "frames 4"]
     peak_precision: Float64[Tensor, "frames 4 4"]
-    """Laplace's approximation at the best fit, up to a factor."""
+    """With `peak_mean`, Laplace's approximation at the best fit, times a Gaussian like the prior."""
     effective_points: Float64[Tensor, " frames"]
     conflict: Bool[Tensor, " frames"]
     """The signal comes from outside the prior's box, or has a strength that the link budget rules out."""
@@ -107,7 +108,8 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     belief, prior = Belief.of(snapshot.setup), prior_mean(snapshot.setup)
     solution = solve(snapshot, sampling.fit)
     likelihood = Likelihood(solution)
-    peaks = _peak_gaussians(snapshot, solution, belief, prior, sampling.at_each_peak)
+    centres, precisions = _laplace(snapshot, solution, prior)
+    peaks = _Gaussians.of(_slid_inside(belief, centres, precisions), precisions, sampling.at_each_peak)
     mean, covariance, effective, explained = _integrate(likelihood, belief, peaks, sampling)
 
     best, diagnosis = solution.best, solution.diagnosis
@@ -143,7 +145,7 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     fix = fix_at(snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
     silent = (fix.status == Status.NO_SIGNAL) | (fix.status == Status.NON_FINITE)
     fix = prior.replace(status=fix.status).where(silent, fix)
-    return Posterior(fix, solution, likelihood, mean, covariance, peaks.first_precision, effective, conflict)
+    return Posterior(fix, solution, likelihood, mean, covariance, centres[:, 0], precisions[:, 0], effective, conflict)
 
 
 def fix_at(
@@ -188,8 +190,8 @@ def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
     return (0.5 + torch.arange(1, count + 1, dtype=torch.float64, device=device)[:, None] * steps).frac()
 
 
-def _peak_gaussians(snapshot: Snapshot, solution: Solution, belief: Belief, prior: Fix, count: int) -> _Gaussians:
-    """Laplace's approximation at the best fit and the other candidates, times a Gaussian like the prior."""
+def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor, Tensor]:
+    """Mean and precision at the best fit and the other candidates, with a Gaussian in place of the prior."""
     setup, fits = snapshot.setup, (solution.best, solution.candidates)
     state = torch.cat([fit.state for fit in fits], 1)
     information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
@@ -204,13 +206,16 @@ def _peak_gaussians(snapshot: Snapshot, solution: Solution, belief: Belief, prio
     peak = torch.cat([position, state[..., DIRECT_LAG, None]], -1)
     towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
     precision = likelihood_precision + prior_precision.diag_embed()
+    return peak + (torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None])[..., 0], precision
+
+
+def _slid_inside(belief: Belief, mean: Tensor, precision: Tensor) -> Tensor:
+    """A peak outside the box would waste its points, so it slides in along its own correlations, an axis at a time."""
     covariance = torch.linalg.inv_ex(precision)[0]
-    mean = peak + (covariance @ (prior_precision * towards_prior)[..., None])[..., 0]
-    # A peak outside the box would waste its points, so it slides in along its own correlations, an axis at a time.
     for axis in (2, 0, 1, 2):
         outside = (belief.nearest(mean[..., :3]) - mean[..., :3])[..., axis, None]
         mean = mean + outside * covariance[..., axis, :] / covariance[..., axis, axis, None]
-    return _Gaussians.of(mean, precision, count)
+    return mean
 
 
 def _integrate(likelihood: Likelihood, belief: Belief, peaks: _Gaussians, sampling: Sampling) -> tuple[Tensor, ...]:

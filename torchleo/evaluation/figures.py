@@ -53,7 +53,8 @@ def plot_rmse(axes: Axes, results: Results, quantity: str) -> None:
 
     for name, style in styles(results.estimators).items():
         if not np.isnan(curve("rmse", name)).all():
-            axes.plot(snr_db, curve("rmse", name), label=literal(name), markersize=4, linewidth=1.2, **style)  # type: ignore[arg-type]
+            # Hollow markers still show when two estimators agree.
+            axes.plot(snr_db, curve("rmse", name), label=literal(name), fillstyle="none", linewidth=1.2, **style)  # type: ignore[arg-type]
             axes.fill_between(
                 snr_db,
                 curve("rmse_low", name),

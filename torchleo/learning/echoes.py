@@ -3,9 +3,10 @@
 A small network turns the satellite's elevation into a power-delay profile of a few Rayleigh taps. The steady part
 of the snapshot is then Gaussian, and its likelihood for each lag of the direct path has a closed form. A plain
 perceptron on the same input leaves three times the error, since it must learn that algebra as well.
+
+A frame may have no echoes, or others than the learned ones, so the layer weighs several kinds of channel.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -14,42 +15,50 @@ from jaxtyping import Complex128, Float64
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchleo.core.batch import Batch
 from torchleo.core.phases import phasor, power
+from torchleo.learning.steady import BANDS, SteadyPart
 
-BANDS = 32
 _NEAREST_TAP, _FARTHEST_TAP = 1.5, 50.0
-# Student's t in place of the Gaussian: echoes unlike the learned ones widen the answer instead of bending it.
+# Student's t in place of the Gaussian: echoes stronger than expected widen the answer instead of bending it.
 _FREEDOM = 16.0
-_LAG_POINTS, _LAG_REACH = 129, 8.0
+# Beyond this a covariance would lose the noise to rounding.
+_MOST_ENERGY = 1e11
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class SteadyPart(Batch):
-    """What stays the same over a frame, less the RIS path, padded to `BANDS` sub-bands."""
+class _Kind(NamedTuple):
+    share: float
+    learned_taps: bool
+    diffuse: float = 0.0
+    """The power of echoes with an exponential profile, against that of the whole steady part."""
+    spread: float = 0.0
+    """Their mean extra path, in metres."""
 
-    data: Complex128[Tensor, "frames bands"]
-    """In units of the noise, with the fitted direct path at lag 0."""
-    shape: Float64[Tensor, "frames bands"]
-    """A path's magnitude in each band, of unit norm; zero in the padding."""
-    wavenumbers: Float64[Tensor, "frames bands"]
-    elevation: Float64[Tensor, " frames"]
-    ris_lag: Float64[Tensor, " frames"]
-    ris_power: Float64[Tensor, " frames"]
-    """What may be left of the RIS path, over the noise."""
 
-    @staticmethod
-    def padded(data: Tensor, shape: Tensor, wavenumbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first three fields, from any number of bands. Neighbours are merged if there are too many."""
-        group = -(-data.shape[-1] // BANDS)
+_KINDS = (
+    _Kind(0.5, learned_taps=True),
+    _Kind(0.3, learned_taps=False),
+    # Some scatterers, with the learned echoes and without.
+    _Kind(0.08, learned_taps=True, diffuse=0.01, spread=10.0),
+    _Kind(0.08, learned_taps=False, diffuse=0.01, spread=10.0),
+    # Strong echoes close by, which would otherwise pass for weak ones behind a later direct path.
+    _Kind(0.04, learned_taps=False, diffuse=0.5, spread=4.5),
+)
 
-        def merged(values: Tensor) -> Tensor:
-            return functional.pad(values, (0, group * BANDS - values.shape[-1])).unflatten(-1, (BANDS, group)).sum(-1)
 
-        energy = merged(shape.square())
-        weight = energy.clamp_min(1e-300)
-        centres = merged(shape.square() * wavenumbers) / weight
-        return merged(shape * data) * weight.rsqrt(), functional.normalize(energy.sqrt(), dim=-1), centres
+class _Grid(NamedTuple):
+    """Lags about a centre, whose spacing grows in proportion to their distance beyond `finest` metres."""
+
+    finest: float
+    reach: float
+    points: int
+
+    def offsets(self, device: torch.device) -> Float64[Tensor, " points"]:
+        end = math.asinh(self.reach / self.finest)
+        return self.finest * torch.linspace(-end, end, self.points, dtype=torch.float64, device=device).sinh()
+
+
+_SEARCHES = (_Grid(1.0, 24.0, 33), _Grid(0.1, 1.0, 7))
+_INTEGRAL = _Grid(2e-3, 24.0, 41)
 
 
 class DirectLag(NamedTuple):
@@ -58,7 +67,28 @@ class DirectLag(NamedTuple):
     mean: Float64[Tensor, " frames"]
     variance: Float64[Tensor, " frames"]
     misfit: Float64[Tensor, " frames"]
-    """The energy a band, over the noise, that the taps leave at the lag that fits best."""
+    """The energy a band, over the noise, that the best kind of channel leaves at its best lag."""
+
+
+class _Channels:
+    """The steady part's distribution under each kind of channel."""
+
+    def __init__(self, steady: SteadyPart, covariance: Complex128[Tensor, "frames kinds bands bands"]) -> None:
+        self.steady, self.root = steady, torch.linalg.cholesky_ex(covariance)[0]
+        self.bands = (steady.shape > 0).sum(-1)
+        shares = steady.shape.new_tensor([kind.share for kind in _KINDS])
+        self.log_height = shares.log() - 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+    def unexplained(self, lags: Float64[Tensor, "#frames #kinds lags"]) -> Float64[Tensor, "frames _ lags"]:
+        """The whitened energy, were the direct path at these lags."""
+        steady = self.steady
+        aligned = steady.data[:, None, None] * phasor(lags[..., None] * steady.wavenumbers[:, None, None])
+        whitened = torch.linalg.solve_triangular(self.root, aligned.mT, upper=False).mT
+        return torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(-2), dim=-1).square()
+
+    def log_likelihood(self, unexplained: Tensor) -> Tensor:
+        """Times each kind's share."""
+        return self.log_height[..., None] - (self.bands[:, None, None] + _FREEDOM) * (unexplained / _FREEDOM).log1p()
 
 
 class EchoModel(nn.Module):
@@ -85,30 +115,64 @@ class EchoModel(nn.Module):
         )
         return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(-25, 3).exp()
 
-    def forward(self, steady: SteadyPart, lags: Float64[Tensor, "frames lags"]) -> tuple[Tensor, Tensor]:
-        """Log-likelihood of each lag, and the energy a band that the taps leave unexplained there."""
-        energy = power(steady.data).sum(-1, keepdim=True)
-        tap_lags, tap_powers = self.power_delay_profile(steady.elevation)
-        tap_lags = torch.cat([torch.zeros_like(energy), steady.ris_lag[:, None], tap_lags], -1)
-        powers = torch.cat([energy, steady.ris_power[:, None], energy * tap_powers], -1).clamp(1e-6, 1e11)
-        wavenumbers = steady.wavenumbers[:, None]
-        responses = phasor(-tap_lags[..., None] * wavenumbers) * steady.shape[:, None]
-        root = torch.linalg.cholesky_ex(responses.conj() @ responses.mT + (1 / powers).diag_embed())[0]
-        aligned = steady.data[:, None] * phasor(lags[..., None] * wavenumbers)
-        whitened = torch.linalg.solve_triangular(root, responses.conj() @ aligned.mT, upper=False)
-        left = (energy - power(whitened).sum(1)).clamp_min(0)
-        volume = 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) + powers.log().sum(-1)
-        bands = (steady.shape > 0).sum(-1, keepdim=True)
-        return -(bands + _FREEDOM) * (left / _FREEDOM).log1p() - volume[:, None], left / bands
+    def forward(self, steady: SteadyPart, lag: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
+        """The log-likelihood of a lag, whichever the kind of channel."""
+        channels = self._channels(steady)
+        return channels.log_likelihood(channels.unexplained(lag[:, None, None]))[..., 0].logsumexp(1)
 
     @torch.no_grad()
     def direct_lag(self, steady: SteadyPart) -> DirectLag:
-        """The posterior of the direct path's lag."""
-        reach = math.asinh(_LAG_REACH)
-        steps = torch.linspace(-reach, reach, _LAG_POINTS, dtype=torch.float64, device=steady.device)
-        lags, spacing = steps.sinh(), steps.cosh() * (2 * reach / (_LAG_POINTS - 1))
-        log_likelihood, misfit = self(steady, lags.expand(len(steady), -1))
-        weights = (log_likelihood + spacing.log()).nan_to_num(0.0).softmax(-1)
-        mean = weights @ lags
-        variance = (weights * ((lags - mean[:, None]).square() + spacing.square() / 12)).sum(-1)
-        return DirectLag(mean, variance, misfit.amin(-1))
+        """The posterior of the direct path's lag.
+
+        Its width runs from under a millimetre to metres, so each kind's points crowd around its own best lag.
+        """
+        channels, centre = self._channels(steady), steady.shape.new_zeros(1, 1, 1)
+        for grid in _SEARCHES:
+            lags = centre + grid.offsets(steady.device)
+            centre = _lowest(lags, channels.unexplained(lags))
+        offsets = _INTEGRAL.offsets(steady.device)
+        lags, log_spacing = centre + offsets, (offsets.square() + _INTEGRAL.finest**2).log() / 2
+        unexplained = channels.unexplained(lags)
+        log_weights = (channels.log_likelihood(unexplained) + log_spacing).nan_to_num(0.0)
+        weights = log_weights.flatten(1).softmax(-1).view_as(lags)
+        mean = (weights * lags).sum((1, 2))
+        return DirectLag(
+            mean=mean,
+            variance=(weights * (lags - mean[:, None, None]).square()).sum((1, 2)) + _INTEGRAL.finest**2 / 12,
+            misfit=unexplained.amin((1, 2)) / channels.bands,
+        )
+
+    def _channels(self, steady: SteadyPart) -> _Channels:
+        wavenumbers, shape = steady.wavenumbers, steady.shape
+        energy = power(steady.data).sum(-1, keepdim=True).clamp_max(_MOST_ENERGY)
+
+        def of_paths(lags: Tensor, powers: Tensor) -> Tensor:
+            responses = phasor(-lags[..., None] * wavenumbers[:, None]) * shape[:, None]
+            return (responses * powers.clamp_max(_MOST_ENERGY)[..., None]).mT @ responses.conj()
+
+        clean = of_paths(
+            functional.pad(steady.ris_lag[:, None], (1, 0)), torch.cat([energy, steady.ris_power[:, None]], -1)
+        )
+        clean = clean + torch.eye(BANDS, dtype=clean.dtype, device=steady.device)
+        tap_lags, tap_powers = self.power_delay_profile(steady.elevation)
+        learned = clean + of_paths(tap_lags, energy * tap_powers)
+        level = energy[..., None] * shape[:, :, None] * shape[:, None]
+        apart = math.tau * (wavenumbers[:, :, None] - wavenumbers[:, None])
+        kinds = []
+        for kind in _KINDS:
+            covariance = learned if kind.learned_taps else clean
+            if kind.diffuse:
+                # The Fourier transform of an exponential profile.
+                covariance = covariance + kind.diffuse * level / (1 + 1j * kind.spread * apart)
+            kinds.append(covariance)
+        return _Channels(steady, torch.stack(kinds, 1))
+
+
+def _lowest(lags: Tensor, heights: Float64[Tensor, "frames kinds lags"]) -> Float64[Tensor, "frames kinds 1"]:
+    """The vertex of the parabola through the lowest point and its neighbours."""
+    middle = heights.nan_to_num(torch.inf).argmin(-1, keepdim=True).clamp(1, heights.shape[-1] - 2)
+    around = middle + torch.arange(-1, 2, device=middle.device)
+    lags, heights = lags.expand_as(heights).gather(-1, around), heights.gather(-1, around)
+    slopes, between = heights.diff() / lags.diff(), (lags[..., 1:] + lags[..., :-1]) / 2
+    vertex = between[..., :1] - slopes[..., :1] * between.diff() / slopes.diff().clamp_min(1e-300)
+    return vertex.nan_to_num(0.0).clamp(lags[..., :1], lags[..., 2:])

@@ -4,7 +4,6 @@ Nothing here changes with the gain or the phase of the samples, and nothing has 
 """
 
 import dataclasses
-import math
 
 import torch
 from jaxtyping import Bool, Float64
@@ -14,15 +13,15 @@ from torch.nn import functional
 from torchleo.channel.propagation import cast_rays, relative_amplitude
 from torchleo.channel.snapshot import Snapshot
 from torchleo.core.batch import Batch
-from torchleo.core.phases import phasor, power
+from torchleo.core.phases import power
 from torchleo.estimators.bayes import Posterior
 from torchleo.estimators.fix import Status
 from torchleo.estimators.ml import Effort
 from torchleo.estimators.prior import Belief
-from torchleo.geometry.directions import angles, length_and_direction
 from torchleo.geometry.surface import cosines_of, element_offsets, steering
-from torchleo.learning.echoes import SteadyPart
-from torchleo.model.state import COSINES, DIRECT_LAG, RIS_LAG, position_of
+from torchleo.learning.moments import Moments
+from torchleo.learning.steady import SteadyPart, steady_part
+from torchleo.model.state import COSINES, DIRECT_LAG, position_of
 
 PEAKS = 1 + Effort.candidates
 SUMMARY = 23 + Effort.candidates
@@ -32,13 +31,13 @@ SUMMARY = 23 + Effort.candidates
 class Evidence(Batch):
     """Vectors of four are x, y, z and the direct lag."""
 
-    mean: Float64[Tensor, "frames 4"]
-    covariance: Float64[Tensor, "frames 4 4"]
-    """With `mean`, the moments that `bayes` found."""
-    lag_slope: Float64[Tensor, "frames 4"]
-    """How the mean would move for each metre of the direct lag, were that known."""
-    lag_precision: Float64[Tensor, " frames"]
-    """What the prior's box and the RIS path say about the direct lag."""
+    sampled: Moments
+    """What `bayes` found."""
+    at_peak: Moments
+    """Laplace's approximation, which holds at lags that the samples of `bayes` did not reach."""
+    peak_holds: Bool[Tensor, " frames"]
+    """Whether echoes leave the lag uncertain and the RIS path has a peak to go by."""
+    conflict: Bool[Tensor, " frames"]
     anchor_lag: Float64[Tensor, " frames"]
     axes: Float64[Tensor, "frames 4 4"]
     """Rows: two directions across the ray from the RIS, the ray, and the lag."""
@@ -64,13 +63,6 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
     axes = functional.pad(torch.stack([level, torch.linalg.cross(outward, level), outward], 1), (0, 1, 0, 1))
     axes[:, 3, 3] = 1
 
-    # Among echoes the points spread over the lag and show its slope; otherwise Laplace's approximation must.
-    precision, covariance = posterior.peak_precision, posterior.covariance
-    laplace = -torch.linalg.solve_ex(precision[:, :3, :3], precision[:, :3, 3:])[0][..., 0]
-    laplace = functional.pad(laplace * diagnosis.detected[:, None], (0, 1), value=1.0)
-    slope = torch.where(likelihood.echoes, covariance[:, 3] / covariance[:, 3, 3:], laplace)
-    lag_precision = (1 / covariance[:, 3, 3] - 1 / likelihood.lag_variance[:, 0]).clamp_min(0) * diagnosis.echoes
-
     states = torch.cat([best.state, solution.candidates.state], 1)
     noise = diagnosis.effective_noise[:, None]
     odds = (solution.candidates.cost - best.cost) / noise
@@ -93,42 +85,32 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
         _element_flaws(snapshot, posterior),
     ]
     belief = Belief.of(setup)
+    at_peak = _moments(posterior, posterior.peak_mean, torch.linalg.inv_ex(posterior.peak_precision)[0])
     unusable = (Status.NON_FINITE, Status.NO_SIGNAL, Status.NO_DIRECT_PATH, Status.DEGENERATE)
     return Evidence(
-        mean=posterior.mean,
-        covariance=covariance,
-        lag_slope=slope.nan_to_num(0.0, 0.0, 0.0),
-        lag_precision=lag_precision.nan_to_num(0.0, 0.0),
+        sampled=_moments(posterior, posterior.mean, posterior.covariance),
+        at_peak=at_peak,
+        peak_holds=diagnosis.detected & diagnosis.echoes & at_peak.mean.isfinite().all(-1),
+        conflict=posterior.conflict,
         anchor_lag=likelihood.anchor[:, DIRECT_LAG],
         axes=axes,
         peaks=torch.cat([position_of(setup, states), states[..., DIRECT_LAG, None]], -1),
         box=torch.cat([belief.low, belief.high], 1),
         summary=torch.cat(summary, -1),
-        steady=_steady_part(snapshot, posterior),
+        steady=steady_part(snapshot, posterior),
         imperfect=setup.prior.gain_uncertainty > 0,
         usable=~torch.stack([status == code for code in unusable]).any(0),
     )
 
 
-def _steady_part(snapshot: Snapshot, posterior: Posterior) -> SteadyPart:
-    best, diagnosis, likelihood = posterior.solution.best, posterior.solution.diagnosis, posterior.likelihood
-    anchor_lag, noise = likelihood.anchor[:, DIRECT_LAG], diagnosis.noise
-    steady_gain = (best.slow[:, 0, 1] * best.slow[:, 0, 0].conj()).sum(-1) / math.sqrt(snapshot.data.shape[1])
-    ris = (best.gains[:, 0, 1] * steady_gain * diagnosis.detected)[:, None] * best.band[:, 0, 1]
-    # Its gain is known to one part in its SNR, and a flawed surface adds a tenth of its amplitude.
-    doubt = 0.01 + noise / best.energies[:, 0, 1].clamp_min(noise)
-    direct = snapshot.band_response(anchor_lag[:, None])[:, 0]
-    wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
-    data = (likelihood.tables.steady_data - ris) * phasor(anchor_lag[:, None] * wavenumbers) * noise[:, None].rsqrt()
-    data, shape, wavenumbers = SteadyPart.padded(data, direct.abs(), wavenumbers)
-    return SteadyPart(
-        data=data,
-        shape=shape,
-        wavenumbers=wavenumbers,
-        elevation=angles(length_and_direction(snapshot.setup.to_satellite)[1])[1],
-        ris_lag=best.state[:, 0, RIS_LAG] - anchor_lag,
-        ris_power=doubt * power(ris).sum(-1) / noise,
-    )
+def _moments(posterior: Posterior, mean: Tensor, covariance: Tensor) -> Moments:
+    likelihood, precision = posterior.likelihood, posterior.peak_precision
+    # Among echoes the lag is uncertain enough for the covariance to show its slope; otherwise only Laplace's does.
+    laplace = -torch.linalg.solve_ex(precision[:, :3, :3], precision[:, :3, 3:])[0][..., 0]
+    laplace = functional.pad(laplace * posterior.solution.diagnosis.detected[:, None], (0, 1), value=1.0)
+    slope = torch.where(likelihood.echoes, covariance[:, 3] / covariance[:, 3, 3:], laplace)
+    lag_precision = (1 / covariance[:, 3, 3:] - 1 / likelihood.lag_variance).clamp_min(0) * likelihood.echoes
+    return Moments(mean, covariance, slope.nan_to_num(0.0, 0.0, 0.0), lag_precision[:, 0].nan_to_num(0.0, 0.0))
 
 
 def _element_flaws(snapshot: Snapshot, posterior: Posterior) -> Float64[Tensor, "frames 4"]:

@@ -35,8 +35,7 @@ class Lesson(Batch):
 
 def make_lesson(inputs: Callable[[Snapshot], Batch], snapshot: Snapshot, truth: Truth) -> Lesson:
     """The transform that the data's workers run."""
-    paths = paths_of(truth)
-    delay = paths.delay[:, 0] - paths.doppler[:, 0] * snapshot.setup.numerology.mid_time
+    delay = paths_of(truth).delay_at(snapshot.setup.numerology.mid_time)[:, 0]
     lag = SPEED_OF_LIGHT * (delay - snapshot.delay)
     return Lesson(inputs(snapshot), torch.cat([truth.position, lag[:, None]], -1), crlb(snapshot, truth).position)
 

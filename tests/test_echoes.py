@@ -1,0 +1,111 @@
+"""The parts of `learned` that are algebra, against sampling and explicit matrices."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import distance
+from scipy import special, stats
+
+import torchleo
+from torchleo.learning.echoes import _FREEDOM, _KINDS
+from torchleo.learning.module import make_lesson
+from torchleo.learning.moments import Moments
+from torchleo.learning.refinement import Refinement
+from torchleo.learning.weights import TrainedNetwork, shipped_weights
+
+
+def shipped():
+    return TrainedNetwork.load(shipped_weights("refinement")).network
+
+
+def random_moments(seed):
+    root = np.random.default_rng(seed).normal(size=(4, 4))
+    mean, covariance = np.array([1.0, -2.0, 0.5, 0.3]), root @ root.T
+    tensors = [torch.tensor(part)[None] for part in (mean, covariance, covariance[3] / covariance[3, 3], 0.0)]
+    return mean, covariance, Moments(*(tensor.double() for tensor in tensors))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_new_lag_replaces_the_old_measurement_as_the_information_form_says(seed):
+    mean, prior, _ = random_moments(seed)
+    on_lag = np.diag([0.0, 0, 0, 1])
+
+    def measured(lag, variance):
+        covariance = np.linalg.inv(np.linalg.inv(prior) + on_lag / variance)
+        return covariance @ (np.linalg.solve(prior, mean) + on_lag[3] * lag / variance), covariance
+
+    # The old measurement agrees with the prior, so only its precision has to be taken out.
+    old_mean, old = (torch.tensor(part)[None] for part in measured(mean[3], 2.0))
+    moments = Moments(old_mean, old, old[:, 3] / old[:, 3, 3:], torch.tensor([1 / prior[3, 3]]))
+    found = moments.given_lag(torch.tensor([1.7]).double(), torch.tensor([0.4]).double())
+    for ours, expected in zip((found.mean, found.covariance), measured(1.7, 0.4), strict=True):
+        assert np.allclose(ours[0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("ends", [(-1, 1), (0.5, 2), (-30, -29.9), (25, 40), (-50, 50)])
+def test_a_gaussian_cut_to_a_box_has_the_truncated_normals_moments(ends):
+    mean, covariance, moments = random_moments(0)
+    sigma, box = np.sqrt(covariance[2, 2]), np.array([[-1e3] * 3, [1e3] * 3])
+    box[:, 2] = mean[2] + sigma * np.array(ends)
+    found, cut, slope = moments.inside(torch.tensor(box)[None]), stats.truncnorm(*ends), covariance[2] / sigma
+    assert np.allclose(found.mean[0], mean + slope * cut.mean(), atol=1e-6)
+    assert np.allclose(found.covariance[0], covariance + np.outer(slope, slope) * (cut.var() - 1), atol=1e-5)
+
+
+def explicit_posterior(model, steady, lags):
+    """One frame's weights on these lags, with each diffuse profile summed from thousands of taps."""
+    used = steady.shape[0].numpy() > 0
+    data, shape, wavenumbers = (part[0].numpy()[used] for part in (steady.data, steady.shape, steady.wavenumbers))
+    energy = np.sum(np.abs(data) ** 2)
+    learned = [part[0].detach().numpy() for part in model.power_delay_profile(steady.elevation)]
+    aligned, logs = data * np.exp(2j * np.pi * np.outer(lags, wavenumbers)), []
+    for kind in _KINDS:
+        taps = [([0, float(steady.ris_lag)], [energy, float(steady.ris_power)])]
+        if kind.learned_taps:
+            taps.append((learned[0], energy * learned[1]))
+        if kind.diffuse:
+            steps = np.arange(0.001, 25, 0.002)
+            taps.append((steps * kind.spread, energy * kind.diffuse * np.exp(-steps) * 0.002))
+        covariance = np.eye(len(data), dtype=complex)
+        for places, powers in taps:
+            responses = shape * np.exp(-2j * np.pi * np.outer(places, wavenumbers))
+            covariance += (responses.T * powers) @ responses.conj()
+        left = np.sum(aligned.conj().T * np.linalg.solve(covariance, aligned.T), 0).real
+        volume = np.linalg.slogdet(covariance)[1]
+        logs.append(np.log(kind.share) - volume - (len(data) + _FREEDOM) * np.log1p(left / _FREEDOM))
+    return special.softmax(special.logsumexp(logs, 0))
+
+
+@pytest.mark.parametrize("overrides", [{}, {"effects.tdl": "none"}, {"effects.scatterers": 3}])
+def test_the_direct_lags_posterior_is_that_of_a_dense_grid(overrides):
+    model = shipped().echoes
+    observed, _ = torchleo.SimulatedDataset(torchleo.Scenario.load("urban", overrides), 60, 3).batch(0)
+    steady, lags = Refinement.inputs(observed).steady, np.arange(-4, 4, 1e-3)
+    found = model.direct_lag(steady)
+    for frame in range(3):
+        weights = explicit_posterior(model, steady[frame], lags)
+        mean = weights @ lags
+        sigma = np.sqrt(weights @ (lags - mean) ** 2)
+        assert abs(found.mean[frame] - mean) < 0.1 * sigma
+        assert found.variance[frame].sqrt() == pytest.approx(sigma, rel=0.1)
+
+
+def example(overrides, seed, number):
+    scenario = torchleo.Scenario.load("urban", overrides)
+    return torchleo.SimulatedDataset(scenario, 70, 1, seed=seed, split="validation").batch(number)
+
+
+@pytest.mark.parametrize("number", [204, 723, 2105, 2444, 4157])
+def test_the_position_follows_a_direct_lag_that_echoes_pulled_by_metres(number):
+    """The direct path has faded in these frames; in the last, the fit takes an echo 14 m later for it."""
+    observed, truth = example({}, 77, number)
+    refined, classical, _ = shipped().estimates(observed)
+    assert distance(classical, truth) > 2 and distance(refined, truth) < 0.5 * distance(classical, truth)
+
+
+@pytest.mark.parametrize("number", [80, 222, 384])
+def test_what_a_flawed_surface_mirrors_is_not_taken_for_an_echo(number):
+    """Were the mirrored part not allowed for, these frames' lags would be 8 to 22 cm off."""
+    lesson = make_lesson(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
+    lag = lesson.inputs.anchor_lag + shipped().echoes.direct_lag(lesson.inputs.steady).mean
+    assert abs(lag - lesson.target[:, 3]) < 0.02
