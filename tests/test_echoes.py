@@ -81,7 +81,7 @@ def test_the_direct_lags_posterior_is_that_of_a_dense_grid(overrides):
     model = shipped().echoes
     observed, _ = torchleo.SimulatedDataset(torchleo.Scenario.load("urban", overrides), 60, 3).batch(0)
     steady, lags = Refinement.inputs(observed).steady, np.arange(-4, 4, 1e-3)
-    found = model.direct_lag(steady)
+    found = model(steady).direct_lag()
     for frame in range(3):
         weights = explicit_posterior(model, steady[frame], lags)
         mean = weights @ lags
@@ -107,5 +107,5 @@ def test_the_position_follows_a_direct_lag_that_echoes_pulled_by_metres(number):
 def test_what_a_flawed_surface_mirrors_is_not_taken_for_an_echo(number):
     """Were the mirrored part not allowed for, these frames' lags would be 8 to 22 cm off."""
     lesson = make_lesson(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
-    lag = lesson.inputs.anchor_lag + shipped().echoes.direct_lag(lesson.inputs.steady).mean
+    lag = lesson.inputs.anchor_lag + shipped().echoes(lesson.inputs.steady).direct_lag().mean
     assert abs(lag - lesson.target[:, 3]) < 0.02

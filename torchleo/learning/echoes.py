@@ -70,24 +70,51 @@ class DirectLag(NamedTuple):
     """The energy a band, over the noise, that the best kind of channel leaves at its best lag."""
 
 
-class _Channels:
+class Channels:
     """The steady part's distribution under each kind of channel."""
 
-    def __init__(self, steady: SteadyPart, covariance: Complex128[Tensor, "frames kinds bands bands"]) -> None:
-        self.steady, self.root = steady, torch.linalg.cholesky_ex(covariance)[0]
+    def __init__(self, steady: SteadyPart, covariances: list[Complex128[Tensor, "frames bands bands"]]) -> None:
+        # Factored apart, so that no gradient is worked out for the kinds that have no weights.
+        self.steady, self.root = steady, torch.stack([torch.linalg.cholesky_ex(one)[0] for one in covariances], 1)
         self.bands = (steady.shape > 0).sum(-1)
         shares = steady.shape.new_tensor([kind.share for kind in _KINDS])
         self.log_height = shares.log() - 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
-    def unexplained(self, lags: Float64[Tensor, "#frames #kinds lags"]) -> Float64[Tensor, "frames _ lags"]:
+    def log_likelihood(self, lag: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
+        """Of a lag of the direct path, whichever the kind of channel."""
+        return self._log_likelihoods(self._unexplained(lag[:, None, None]))[..., 0].logsumexp(1)
+
+    @torch.no_grad()
+    def direct_lag(self) -> DirectLag:
+        """The posterior of the direct path's lag.
+
+        Its width runs from under a millimetre to metres, so each kind's points crowd around its own best lag.
+        """
+        centre, device = self.steady.shape.new_zeros(1, 1, 1), self.steady.device
+        for grid in _SEARCHES:
+            lags = centre + grid.offsets(device)
+            centre = _lowest(lags, self._unexplained(lags))
+        offsets = _INTEGRAL.offsets(device)
+        lags, log_spacing = centre + offsets, (offsets.square() + _INTEGRAL.finest**2).log() / 2
+        unexplained = self._unexplained(lags)
+        log_weights = (self._log_likelihoods(unexplained) + log_spacing).nan_to_num(0.0)
+        weights = log_weights.flatten(1).softmax(-1).view_as(lags)
+        mean = (weights * lags).sum((1, 2))
+        return DirectLag(
+            mean=mean,
+            variance=(weights * (lags - mean[:, None, None]).square()).sum((1, 2)) + _INTEGRAL.finest**2 / 12,
+            misfit=unexplained.amin((1, 2)) / self.bands,
+        )
+
+    def _unexplained(self, lags: Float64[Tensor, "#frames #kinds lags"]) -> Float64[Tensor, "frames _ lags"]:
         """The whitened energy, were the direct path at these lags."""
         steady = self.steady
         aligned = steady.data[:, None, None] * phasor(lags[..., None] * steady.wavenumbers[:, None, None])
         whitened = torch.linalg.solve_triangular(self.root, aligned.mT, upper=False).mT
         return torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(-2), dim=-1).square()
 
-    def log_likelihood(self, unexplained: Tensor) -> Tensor:
-        """Times each kind's share."""
+    def _log_likelihoods(self, unexplained: Tensor) -> Tensor:
+        """One for each kind, times its share."""
         return self.log_height[..., None] - (self.bands[:, None, None] + _FREEDOM) * (unexplained / _FREEDOM).log1p()
 
 
@@ -115,34 +142,8 @@ class EchoModel(nn.Module):
         )
         return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(-25, 3).exp()
 
-    def forward(self, steady: SteadyPart, lag: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
-        """The log-likelihood of a lag, whichever the kind of channel."""
-        channels = self._channels(steady)
-        return channels.log_likelihood(channels.unexplained(lag[:, None, None]))[..., 0].logsumexp(1)
-
-    @torch.no_grad()
-    def direct_lag(self, steady: SteadyPart) -> DirectLag:
-        """The posterior of the direct path's lag.
-
-        Its width runs from under a millimetre to metres, so each kind's points crowd around its own best lag.
-        """
-        channels, centre = self._channels(steady), steady.shape.new_zeros(1, 1, 1)
-        for grid in _SEARCHES:
-            lags = centre + grid.offsets(steady.device)
-            centre = _lowest(lags, channels.unexplained(lags))
-        offsets = _INTEGRAL.offsets(steady.device)
-        lags, log_spacing = centre + offsets, (offsets.square() + _INTEGRAL.finest**2).log() / 2
-        unexplained = channels.unexplained(lags)
-        log_weights = (channels.log_likelihood(unexplained) + log_spacing).nan_to_num(0.0)
-        weights = log_weights.flatten(1).softmax(-1).view_as(lags)
-        mean = (weights * lags).sum((1, 2))
-        return DirectLag(
-            mean=mean,
-            variance=(weights * (lags - mean[:, None, None]).square()).sum((1, 2)) + _INTEGRAL.finest**2 / 12,
-            misfit=unexplained.amin((1, 2)) / channels.bands,
-        )
-
-    def _channels(self, steady: SteadyPart) -> _Channels:
+    def forward(self, steady: SteadyPart) -> Channels:
+        """Each kind of channel, at these frames' elevations and strengths."""
         wavenumbers, shape = steady.wavenumbers, steady.shape
         energy = power(steady.data).sum(-1, keepdim=True).clamp_max(_MOST_ENERGY)
 
@@ -165,7 +166,7 @@ class EchoModel(nn.Module):
                 # The Fourier transform of an exponential profile.
                 covariance = covariance + kind.diffuse * level / (1 + 1j * kind.spread * apart)
             kinds.append(covariance)
-        return _Channels(steady, torch.stack(kinds, 1))
+        return Channels(steady, kinds)
 
 
 def _lowest(lags: Tensor, heights: Float64[Tensor, "frames kinds lags"]) -> Float64[Tensor, "frames kinds 1"]:

@@ -46,7 +46,7 @@ class Refinement(nn.Module):
 
     def forward(self, evidence: Evidence) -> Gaussian:
         """The refined estimate."""
-        return self._refined(evidence, self.echoes.direct_lag(evidence.steady))
+        return self._refined(evidence, self.echoes(evidence.steady).direct_lag())
 
     def _refined(self, evidence: Evidence, lag: DirectLag) -> Gaussian:
         start = _as_gaussian(_with_direct_lag(evidence, lag), evidence.axes)
@@ -70,15 +70,17 @@ class Refinement(nn.Module):
 
     def loss(self, evidence: Evidence, target: Float64[Tensor, "frames 4"]) -> Tensor:
         """The estimate's surprise at the truth, and the echo model's at the true direct lag."""
-        echoes = -self.echoes(evidence.steady, target[:, 3] - evidence.anchor_lag)
-        each = self(evidence).surprise(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.imperfect
+        channels = self.echoes(evidence.steady)
+        echoes = -channels.log_likelihood(target[:, 3] - evidence.anchor_lag)
+        answer = self._refined(evidence, channels.direct_lag())
+        each = answer.surprise(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.imperfect
         return torch.where(evidence.usable, each, 0).mean()
 
     def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, the classical one that it started from, and the conditions that only it can measure."""
         found = posterior(snapshot, Sampling())
         evidence = gather_evidence(snapshot, found)
-        lag = self.echoes.direct_lag(evidence.steady)
+        lag = self.echoes(evidence.steady).direct_lag()
         answer = self._refined(evidence, lag)
         refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
         classical = blanked(found.fix)
@@ -87,7 +89,7 @@ class Refinement(nn.Module):
 
     def measured_range(self, examples: Iterable[Evidence]) -> Ranges:
         """The echo misfit to accept: three times what 99% of these examples of the training data stay under."""
-        misfits = torch.cat([_echo_misfit(one, self.echoes.direct_lag(one.steady)) for one in examples])
+        misfits = torch.cat([_echo_misfit(one, self.echoes(one.steady).direct_lag()) for one in examples])
         return {"echo_misfit": (0.0, max(_LEAST_MISFIT_LIMIT, 3 * float(misfits.nanquantile(0.99))))}
 
 
