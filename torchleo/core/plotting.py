@@ -12,7 +12,7 @@ from torchleo.core.text import printable
 
 def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """A figure of this size in inches, and its panels in reading order."""
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, dpi=160, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
         axes.grid(alpha=0.25, linewidth=0.5)
@@ -29,5 +29,9 @@ def literal(text: str) -> str:
 def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
     """Write in the format of the suffix. PDFs embed TrueType fonts, as publishers ask."""
     kind = path.suffix[1:].lower()
+    # With an engine, every save would lay the figure out anew and draw it twice.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     with atomic_path(path, overwrite) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(partial, format=kind, dpi=160, metadata={"CreationDate": None} if kind == "pdf" else None)
+        figure.savefig(partial, format=kind, dpi="figure", metadata={"CreationDate": None} if kind == "pdf" else None)
