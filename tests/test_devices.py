@@ -10,6 +10,7 @@ import torchleo
 from torchleo.channel.shortcut import render_snapshot
 from torchleo.channel.simulation import draw_channel, frame_stream
 from torchleo.core.devices import in_chunks
+from torchleo.estimators.fitting import Fitter
 from torchleo.locating import _shipped
 
 ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
@@ -24,6 +25,13 @@ class Counting(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.operations.append(str(function))
         return function(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def short_fits(monkeypatch):
+    """Every step of a fit runs the same operations, and watching them is slow."""
+    polish = Fitter.polish
+    monkeypatch.setattr(Fitter, "polish", lambda fitter, state, weight, steps: polish(fitter, state, weight, 1))
 
 
 def pipeline(scenario, count, device):
@@ -45,9 +53,8 @@ def test_fake_cuda_catches_mixed_devices_and_waiting(monkeypatch):
             on_gpu.sum().item()
 
 
-def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch):
+def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits):
     scenario = small("harsh", {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1})
-    monkeypatch.setattr("torchleo.bounds.mcrb._STEPS", 1)
     _shipped("refinement"), _shipped("regression")
     try:
         with fake_cuda(monkeypatch):
@@ -59,7 +66,7 @@ def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch):
         _shipped.cache_clear()
 
 
-def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value():
+def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value(short_fits):
     scenario = small("urban", {"radio.subcarriers": 64, "radio.symbols": 16})
     pipeline(scenario, 1, "cpu")
     counts = []

@@ -25,6 +25,12 @@ def assert_same_results(first, second):
             )
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes seconds. The runs that go without this check it."""
+    monkeypatch.setattr("torchleo.evaluation.folder.save_figure", lambda figure, path, overwrite: path.touch())
+
+
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     out = tmp_path_factory.mktemp("results")
@@ -102,7 +108,7 @@ torchleo.evaluate(scenario, ["ml", "prior"], snr_db=[45, 60], trials=300, under=
 """
 
 
-def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monkeypatch):
+def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monkeypatch, no_figures):
     python("-c", KILLED, cwd=tmp_path)
     monkeypatch.chdir(tmp_path)
     out = tmp_path / "results" / "street"
@@ -156,7 +162,7 @@ def test_a_users_estimator_cannot_spoil_the_others_or_drop_a_frame(tmp_path):
     assert table(tmp_path)[0]["scenario"] == "'=$x_1$"
 
 
-def test_an_estimator_by_module_and_name(tmp_path, capsys, monkeypatch):
+def test_an_estimator_by_module_and_name(tmp_path, capsys, monkeypatch, no_figures):
     (tmp_path / "my_guess.py").write_text("def at_ris(frames):\n    return frames.setup.ris_position\n")
     monkeypatch.chdir(tmp_path)
     arguments = ["paper-beam", "--estimators", "my_guess:at_ris", "--snr-db", 50, "--trials", 2, *SMALL_FLAGS]
