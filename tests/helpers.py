@@ -13,6 +13,7 @@ from torchleo.cli.main import run
 from torchleo.io.schema import PER_FRAME, arrays_from
 
 ROOT = Path(__file__).parents[1]
+MAIN = ROOT / "torchleo" / "__main__.py"
 DATA = Path(__file__).parent / "data"
 C = 299_792_458.0
 # Table I's bandwidth in a sixteenth of its samples.
@@ -70,9 +71,16 @@ def refusal(capsys, *arguments):
     return err
 
 
-def python(*arguments, processes=1, cwd=None):
-    """Run Python to its end: once, or under torchrun on loopback."""
-    launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}", "--rdzv-backend=c10d"]
+def python(*arguments, processes=1, cwd=None, preload=None):
+    """Run Python to its end: once, or under torchrun on loopback.
+
+    With a module to `preload`, torchrun imports it once and forks the script's processes, which saves seconds.
+    """
+    launcher = ["-m", "torch.distributed.run"]
+    if preload:
+        launcher = ["-c", f"import {preload}, torch.distributed.run as run; run.main()"]
+        launcher += ["--run-path", "--start-method=fork"]
+    launcher += [f"--nproc-per-node={processes}", "--rdzv-backend=c10d"]
     launcher += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     done = subprocess.run(
         [sys.executable, *(launcher if processes > 1 else []), *map(str, arguments)],

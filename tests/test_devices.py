@@ -11,6 +11,7 @@ from torchleo.channel.shortcut import render_snapshot
 from torchleo.channel.simulation import draw_channel, frame_stream
 from torchleo.core.devices import in_chunks
 from torchleo.estimators.fitting import Fitter
+from torchleo.estimators.ml import solve
 from torchleo.locating import _shipped
 
 ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
@@ -55,6 +56,17 @@ def test_fake_cuda_catches_mixed_devices_and_waiting(monkeypatch):
 
 def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits):
     scenario = small("harsh", {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1})
+    solutions = {}
+
+    def solve_once(snapshot, effort):
+        """Four estimators start with this. Fake tensors hold no values, so it would do the same each time."""
+        key = (snapshot.data.shape, snapshot.device, effort)
+        if key not in solutions:
+            solutions[key] = solve(snapshot, effort)
+        return solutions[key]
+
+    for module in ("ml", "bayes"):
+        monkeypatch.setattr(f"torchleo.estimators.{module}.solve", solve_once)
     _shipped("refinement"), _shipped("regression")
     try:
         with fake_cuda(monkeypatch):

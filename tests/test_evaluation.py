@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, SMALL, SMALL_FLAGS, command, distance, python, refusal, rms, sigmas, small
+from helpers import DATA, MAIN, SMALL, SMALL_FLAGS, command, distance, python, refusal, rms, sigmas, small
 
 import torchleo
 
@@ -94,7 +94,7 @@ def test_results_of_version_1_keep_their_columns_and_keys(finished):
 
 
 def test_two_processes_give_what_one_does(finished, tmp_path):
-    assert "CRLB" in python("-m", "torchleo", "evaluate", *JOB, processes=2, cwd=tmp_path)
+    assert "CRLB" in python(MAIN, "evaluate", *JOB, processes=2, cwd=tmp_path, preload="torchleo.evaluation.comparison")
     assert json.loads((tmp_path / "results/street/run.json").read_text())["processes"] == 2
     assert_same_results(finished.folder, tmp_path / "results" / "street")
 

@@ -5,7 +5,7 @@ import pickle
 import pytest
 import safetensors.torch
 import torch
-from helpers import DATA, ROOT, command, distance, python, refusal, rms, sigmas, small, snapshots
+from helpers import DATA, MAIN, ROOT, command, distance, python, refusal, rms, sigmas, small, snapshots
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -138,7 +138,17 @@ def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
 
 
 def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_path):
-    python("-m", "torchleo", "train", RECIPE, "--out", tmp_path, "--set", "batch_size=4", processes=2)
+    python(
+        MAIN,
+        "train",
+        RECIPE,
+        "--out",
+        tmp_path,
+        "--set",
+        "batch_size=4",
+        processes=2,
+        preload="torchleo.learning.training",
+    )
     start = Recipe.load(RECIPE).learning_rate
     assert (weights_of(tmp_path / "weights.safetensors") - weights_of(trained)).abs().median() < 0.01 * start
 
