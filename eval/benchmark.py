@@ -20,9 +20,9 @@ import torch
 from common import Rows, save_rows
 
 import torchleo
-from torchleo.io.schema import PER_FRAME, arrays_from
-from torchleo.learning.refinement import Refinement
-from torchleo.learning.regression import Regression
+from torchleo.io.schema.arrays import PER_FRAME, arrays_from
+from torchleo.learning.networks.v1.refinement import Refinement
+from torchleo.learning.networks.v1.regression import Regression
 
 ESTIMATORS = ("paper", "ml", "bayes", "learned", "regression")
 

@@ -17,12 +17,12 @@ class Mine(lightning.LightningModule):
 
     def position(self, snapshot: torchleo.Snapshot) -> torch.Tensor:
         # The direct path is the same in every symbol, so what varies is the RIS path.
-        varying = snapshot.data - snapshot.data.mean(1, keepdim=True)
-        lags = torch.fft.ifft(varying)[..., :6]
-        on_elements = (lags.mT @ snapshot.setup.ris_profile.conj()).unflatten(-1, snapshot.setup.ris_shape)
-        picture = torch.fft.fft2(on_elements).abs().flatten(1)
+        dynamic = snapshot.data - snapshot.data.mean(1, keepdim=True)
+        delays_m = torch.fft.ifft(dynamic)[..., :6]
+        on_elements = (delays_m.mT @ snapshot.setup.ris_profile.conj()).unflatten(-1, snapshot.setup.ris_shape)
+        heatmaps = torch.fft.fft2(on_elements).abs().flatten(1)
         middle = snapshot.setup.prior.region.mean(1)
-        return middle + 5 * self.layers(picture / picture.amax(1, keepdim=True))
+        return middle + 5 * self.layers(heatmaps / heatmaps.amax(1, keepdim=True))
 
     def forward(self, frames: torchleo.Frames) -> torch.Tensor:
         return self.position(torchleo.acquire(frames))

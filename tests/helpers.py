@@ -10,7 +10,7 @@ import torch
 
 import torchleo
 from torchleo.cli.main import run
-from torchleo.io.schema import PER_FRAME, arrays_from
+from torchleo.io.schema.arrays import PER_FRAME, arrays_from
 
 ROOT = Path(__file__).parents[1]
 MAIN = ROOT / "torchleo" / "__main__.py"

@@ -57,7 +57,7 @@ torch.distributed.destroy_process_group()
 
 def test_real_ranks_with_real_workers_share_the_stream_out(tmp_path):
     (tmp_path / "ranks.py").write_text(RANKS)
-    python("ranks.py", processes=2, cwd=tmp_path, preload="torchleo.learning.dataset")
+    python("ranks.py", processes=2, cwd=tmp_path, preload="torchleo.learning.data.dataset")
     seen = [mark for rank in (0, 1) for mark in json.loads((tmp_path / f"{rank}.json").read_text())]
     assert sorted(seen) == sorted(marks(torchleo.SimulatedDataset(TINY, 50, 24, steps=1)))
 

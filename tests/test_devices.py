@@ -7,12 +7,12 @@ from helpers import small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchleo
-from torchleo.channel.shortcut import render_snapshot
-from torchleo.channel.simulation import draw_channel, frame_stream
 from torchleo.core.devices import in_chunks
-from torchleo.estimators.fitting import Fitter
-from torchleo.estimators.ml import solve
+from torchleo.estimators.ml.estimator import solve
+from torchleo.estimators.ml.fitting import Fitter
 from torchleo.locating import _shipped
+from torchleo.simulator.shortcut import render_snapshot
+from torchleo.simulator.simulation import draw_channel, frame_stream
 
 ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
 CPU = torch.device("cpu")
@@ -31,8 +31,8 @@ class Counting(TorchDispatchMode):
 @pytest.fixture
 def short_fits(monkeypatch):
     """Every step of a fit runs the same operations, and watching them is slow."""
-    polish = Fitter.polish
-    monkeypatch.setattr(Fitter, "polish", lambda fitter, state, weight, steps: polish(fitter, state, weight, 1))
+    refine = Fitter.refine
+    monkeypatch.setattr(Fitter, "refine", lambda fitter, state, weight, steps: refine(fitter, state, weight, 1))
 
 
 def pipeline(scenario, count, device):
@@ -58,15 +58,15 @@ def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits)
     scenario = small("harsh", {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1})
     solutions = {}
 
-    def solve_once(snapshot, effort):
+    def solve_once(snapshot, iterations):
         """Four estimators start with this. Fake tensors hold no values, so it would do the same each time."""
-        key = (snapshot.data.shape, snapshot.device, effort)
+        key = (snapshot.data.shape, snapshot.device, iterations)
         if key not in solutions:
-            solutions[key] = solve(snapshot, effort)
+            solutions[key] = solve(snapshot, iterations)
         return solutions[key]
 
     for module in ("ml", "bayes"):
-        monkeypatch.setattr(f"torchleo.estimators.{module}.solve", solve_once)
+        monkeypatch.setattr(f"torchleo.estimators.{module}.estimator.solve", solve_once)
     _shipped("refinement"), _shipped("regression")
     try:
         with fake_cuda(monkeypatch):

@@ -7,11 +7,11 @@ from helpers import distance
 from scipy import special, stats
 
 import torchleo
-from torchleo.learning.echoes import _FREEDOM, _KINDS
-from torchleo.learning.module import make_lesson
-from torchleo.learning.moments import Moments
-from torchleo.learning.refinement import Refinement
-from torchleo.learning.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.networks.v1.echoes import _FREEDOM, _KINDS
+from torchleo.learning.networks.v1.moments import Moments
+from torchleo.learning.networks.v1.refinement import Refinement
+from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.training.module import make_example
 
 
 def shipped():
@@ -28,16 +28,16 @@ def random_moments(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_new_lag_replaces_the_old_measurement_as_the_information_form_says(seed):
     mean, prior, _ = random_moments(seed)
-    on_lag = np.diag([0.0, 0, 0, 1])
+    on_delay = np.diag([0.0, 0, 0, 1])
 
-    def measured(lag, variance):
-        covariance = np.linalg.inv(np.linalg.inv(prior) + on_lag / variance)
-        return covariance @ (np.linalg.solve(prior, mean) + on_lag[3] * lag / variance), covariance
+    def measured(delay_m, variance):
+        covariance = np.linalg.inv(np.linalg.inv(prior) + on_delay / variance)
+        return covariance @ (np.linalg.solve(prior, mean) + on_delay[3] * delay_m / variance), covariance
 
     # The old measurement agrees with the prior, so only its precision has to be taken out.
     old_mean, old = (torch.tensor(part)[None] for part in measured(mean[3], 2.0))
     moments = Moments(old_mean, old, old[:, 3] / old[:, 3, 3:], torch.tensor([1 / prior[3, 3]]))
-    found = moments.given_lag(torch.tensor([1.7]).double(), torch.tensor([0.4]).double())
+    found = moments.given_delay(torch.tensor([1.7]).double(), torch.tensor([0.4]).double())
     for ours, expected in zip((found.mean, found.covariance), measured(1.7, 0.4), strict=True):
         assert np.allclose(ours[0], expected, atol=1e-6)
 
@@ -52,15 +52,15 @@ def test_a_gaussian_cut_to_a_box_has_the_truncated_normals_moments(ends):
     assert np.allclose(found.covariance[0], covariance + np.outer(slope, slope) * (cut.var() - 1), atol=1e-5)
 
 
-def explicit_posterior(model, steady, lags):
+def explicit_posterior(model, static, delays_m):
     """One frame's weights on these lags, with each diffuse profile summed from thousands of taps."""
-    used = steady.shape[0].numpy() > 0
-    data, shape, wavenumbers = (part[0].numpy()[used] for part in (steady.data, steady.shape, steady.wavenumbers))
+    used = static.shape[0].numpy() > 0
+    data, shape, wavenumbers = (part[0].numpy()[used] for part in (static.data, static.shape, static.wavenumbers))
     energy = np.sum(np.abs(data) ** 2)
-    learned = [part[0].detach().numpy() for part in model.power_delay_profile(steady.elevation)]
-    aligned, logs = data * np.exp(2j * np.pi * np.outer(lags, wavenumbers)), []
+    learned = [part[0].detach().numpy() for part in model.power_delay_profile(static.elevation)]
+    aligned, logs = data * np.exp(2j * np.pi * np.outer(delays_m, wavenumbers)), []
     for kind in _KINDS:
-        taps = [([0, float(steady.ris_lag)], [energy, float(steady.ris_power)])]
+        taps = [([0, float(static.ris_delay)], [energy, float(static.ris_power)])]
         if kind.learned_taps:
             taps.append((learned[0], energy * learned[1]))
         if kind.diffuse:
@@ -80,12 +80,12 @@ def explicit_posterior(model, steady, lags):
 def test_the_direct_lags_posterior_is_that_of_a_dense_grid(overrides):
     model = shipped().echoes
     observed, _ = torchleo.SimulatedDataset(torchleo.Scenario.load("urban", overrides), 60, 3).batch(0)
-    steady, lags = Refinement.inputs(observed).steady, np.arange(-4, 4, 1e-3)
-    found = model(steady).direct_lag()
+    static, delays_m = Refinement.inputs(observed).static, np.arange(-4, 4, 1e-3)
+    found = model(static).direct_delay()
     for frame in range(3):
-        weights = explicit_posterior(model, steady[frame], lags)
-        mean = weights @ lags
-        sigma = np.sqrt(weights @ (lags - mean) ** 2)
+        weights = explicit_posterior(model, static[frame], delays_m)
+        mean = weights @ delays_m
+        sigma = np.sqrt(weights @ (delays_m - mean) ** 2)
         assert abs(found.mean[frame] - mean) < 0.1 * sigma
         assert found.variance[frame].sqrt() == pytest.approx(sigma, rel=0.1)
 
@@ -106,6 +106,6 @@ def test_the_position_follows_a_direct_lag_that_echoes_pulled_by_metres(number):
 @pytest.mark.parametrize("number", [80, 222, 384])
 def test_what_a_flawed_surface_mirrors_is_not_taken_for_an_echo(number):
     """Were the mirrored part not allowed for, these frames' lags would be 8 to 22 cm off."""
-    lesson = make_lesson(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
-    lag = lesson.inputs.anchor_lag + shipped().echoes(lesson.inputs.steady).direct_lag().mean
-    assert abs(lag - lesson.target[:, 3]) < 0.02
+    made = make_example(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
+    delay_m = made.inputs.anchor_delay + shipped().echoes(made.inputs.static).direct_delay().mean
+    assert abs(delay_m - made.target[:, 3]) < 0.02

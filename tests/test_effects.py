@@ -10,9 +10,9 @@ from helpers import C, decibels, oracle_frame, rms, small
 from scipy import integrate, stats
 
 import torchleo
-from torchleo.channel.effects import elements
-from torchleo.channel.simulation import draw_channel, frame_stream
 from torchleo.scenario.effects import Effects
+from torchleo.simulator.effects import elements
+from torchleo.simulator.simulation import draw_channel, frame_stream
 
 
 def drawn(overrides, count=1, preset="paper-random"):
@@ -103,8 +103,8 @@ def test_scintillation_has_its_index_and_its_correlation_time():
     intensity = factor.abs().square()
     assert intensity.mean().item() == pytest.approx(1, abs=0.03)
     assert (intensity.std() / intensity.mean()).item() == pytest.approx(0.4, rel=0.05)
-    scattered, lag = factor - factor.mean(), round(1e-3 * 60e3 / 1.07)
-    correlation = (scattered[:, lag] * scattered[:, 0].conj()).mean().real / scattered.abs().square().mean()
+    scattered, delay_m = factor - factor.mean(), round(1e-3 * 60e3 / 1.07)
+    correlation = (scattered[:, delay_m] * scattered[:, 0].conj()).mean().real / scattered.abs().square().mean()
     assert correlation.item() == pytest.approx(1 / math.e, abs=0.05)
 
 

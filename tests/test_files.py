@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import torchleo
 from torchleo import InputError
 from torchleo.core.atomic import atomic_path
-from torchleo.io.schema import GRIDS, PER_FRAME, arrays_from
+from torchleo.io.schema.arrays import GRIDS, PER_FRAME, arrays_from
 
 
 def simulated(count, overrides=None, **arguments):

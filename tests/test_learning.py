@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import torchleo
 from torchleo import InputError, Status
-from torchleo.learning.recipe import Recipe
-from torchleo.learning.tensor_files import read_tensors, write_tensors
-from torchleo.learning.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
+from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.training.recipe import Recipe
 
 RECIPE = DATA / "v1" / "recipe.toml"
 
@@ -147,7 +147,7 @@ def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_
         "--set",
         "batch_size=4",
         processes=2,
-        preload="torchleo.learning.training",
+        preload="torchleo.learning.training.run",
     )
     start = Recipe.load(RECIPE).learning_rate
     assert (weights_of(tmp_path / "weights.safetensors") - weights_of(trained)).abs().median() < 0.01 * start

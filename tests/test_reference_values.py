@@ -9,11 +9,11 @@ import torch
 from helpers import DATA, C, decibels, oracle_frame, rms
 
 import torchleo
-from torchleo.channel.link import carrier_to_noise_db
-from torchleo.channel.numerology import Numerology
-from torchleo.channel.propagation import free_space_amplitude
 from torchleo.geometry.orbit import circular_orbit, slant_range
+from torchleo.model.rays import free_space_amplitude
 from torchleo.scenario.settings import Link
+from torchleo.signal.numerology import Numerology
+from torchleo.simulator.link_budget import carrier_to_noise_db
 
 REFERENCES = {
     "random": ((0.19054, 1.7759e-10, 1.6963e-10), (-0.002, 9.994, 1.506)),

@@ -6,8 +6,8 @@ from helpers import C, decibels, distance, rms, small, snapshots
 from scipy import stats
 
 import torchleo
-from torchleo.channel.shortcut import snapshots_of
-from torchleo.channel.simulation import draw_channel, frame_stream
+from torchleo.simulator.shortcut import snapshots_of
+from torchleo.simulator.simulation import draw_channel, frame_stream
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,8 @@ def test_a_snapshot_is_a_plain_sum_of_subcarriers():
     doppler, start = snapshot.doppler, snapshot.delay + snapshot.doppler * numerology.mid_time
     rows = []
     for symbol in range(8):
-        steady = frames.samples[0, symbol] * torch.exp(-2j * torch.pi * 2e9 * doppler * index / 30e6)
-        values = torch.fft.fft(steady) / frames.pilots[0, symbol]
+        static = frames.samples[0, symbol] * torch.exp(-2j * torch.pi * 2e9 * doppler * index / 30e6)
+        values = torch.fft.fft(static) / frames.pilots[0, symbol]
         within = (index % width - (width - 1) / 2) * 60e3 * snapshot.focus / C
         cycles = index * 60e3 * start - (2e9 + index * 60e3) * doppler * symbol * numerology.symbol_period + within
         rows.append((values * torch.exp(2j * torch.pi * cycles)).reshape(-1, width).sum(-1))

@@ -11,12 +11,12 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Scenario": "scenario.scenario",
-    "simulate": "channel.simulation",
-    "synthesize": "channel.simulation",
-    "Frames": "channel.frames",
-    "Truth": "channel.frames",
-    "acquire": "channel.acquisition",
-    "Snapshot": "channel.snapshot",
+    "simulate": "simulator.simulation",
+    "synthesize": "simulator.simulation",
+    "Frames": "signal.frames",
+    "Truth": "signal.frames",
+    "acquire": "receiver.acquisition",
+    "Snapshot": "signal.snapshot",
     "locate": "locating",
     "Fix": "estimators.fix",
     "Status": "estimators.fix",
@@ -29,9 +29,9 @@ _HOMES = {
     "load_truth": "io.reading",
     "FrameFile": "io.reading",
     "save_frames": "io.writing",
-    "SimulatedDataset": "learning.dataset",
-    "SimulatedDataModule": "learning.datamodule",
-    "train": "learning.training",
+    "SimulatedDataset": "learning.data.dataset",
+    "SimulatedDataModule": "learning.data.datamodule",
+    "train": "learning.training.run",
     "InputError": "core.errors",
     "InputWarning": "core.errors",
 }
@@ -40,21 +40,21 @@ if TYPE_CHECKING:
     from torchleo.bounds.bound import Bound
     from torchleo.bounds.crlb import crlb
     from torchleo.bounds.mcrb import mcrb
-    from torchleo.channel.acquisition import acquire
-    from torchleo.channel.frames import Frames, Truth
-    from torchleo.channel.simulation import simulate, synthesize
-    from torchleo.channel.snapshot import Snapshot
     from torchleo.core.errors import InputError, InputWarning
     from torchleo.estimators.fix import Fix, Status
     from torchleo.evaluation.comparison import evaluate
     from torchleo.evaluation.results import Results
     from torchleo.io.reading import FrameFile, load_frames, load_truth
     from torchleo.io.writing import save_frames
-    from torchleo.learning.datamodule import SimulatedDataModule
-    from torchleo.learning.dataset import SimulatedDataset
-    from torchleo.learning.training import train
+    from torchleo.learning.data.datamodule import SimulatedDataModule
+    from torchleo.learning.data.dataset import SimulatedDataset
+    from torchleo.learning.training.run import train
     from torchleo.locating import locate
+    from torchleo.receiver.acquisition import acquire
     from torchleo.scenario.scenario import Scenario
+    from torchleo.signal.frames import Frames, Truth
+    from torchleo.signal.snapshot import Snapshot
+    from torchleo.simulator.simulation import simulate, synthesize
 
 __all__ = [
     "Bound",

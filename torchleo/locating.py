@@ -13,20 +13,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchleo.channel.acquisition import acquire
-from torchleo.channel.frames import Frames
-from torchleo.channel.scene import prior_of, search_of
-from torchleo.channel.setup import Setup
-from torchleo.channel.snapshot import Snapshot
 from torchleo.core.errors import InputError
 from torchleo.core.text import suggestion
-from torchleo.estimators.bayes import posterior_mean
+from torchleo.estimators.bayes.estimator import posterior_mean
 from torchleo.estimators.fix import Fix, fix_in_chunks
-from torchleo.estimators.ml import maximum_likelihood
+from torchleo.estimators.ml.estimator import maximum_likelihood
 from torchleo.estimators.paper import algorithm_1
 from torchleo.estimators.prior import prior_mean
-from torchleo.learning.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
+from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Frames
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.scene import prior_of, search_of
 
 EstimatorLike = str | Callable[[Frames], Any]
 BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")

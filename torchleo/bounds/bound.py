@@ -9,7 +9,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.parameters import ChannelParameters
-from torchleo.model.state import COSINES, LAGS, RATES
+from torchleo.model.state import COSINES, DELAYS, RATES
 
 REASONS = (
     "ok",
@@ -47,8 +47,8 @@ def channel_gradients(
     x, y, z = departure.unbind(-1)
     pair = torch.eye(2, dtype=x.dtype, device=x.device) / SPEED_OF_LIGHT
     gradients = x.new_zeros(len(x), 6, state_size)
-    gradients[:, LAGS, LAGS] = gradients[:, RATES, RATES] = pair
-    gradients[:, LAGS, RATES] = pair * mid_time
+    gradients[:, DELAYS, DELAYS] = gradients[:, RATES, RATES] = pair
+    gradients[:, DELAYS, RATES] = pair * mid_time
     level = 1 - z.square()
     by_cosines = torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1)
     gradients[:, COSINES, COSINES] = by_cosines.unflatten(-1, (2, 2))

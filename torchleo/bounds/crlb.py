@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from torchleo.bounds.bound import Bound, bound_from, channel_gradients
-from torchleo.channel.frames import Frames, Truth
-from torchleo.channel.propagation import cast_rays
-from torchleo.channel.ramps import delay_change, fast_time_ramp, ramp
-from torchleo.channel.setup import Setup
-from torchleo.channel.snapshot import Bands, Snapshot, centred_times, nominal_focus, path_constant
-from torchleo.channel.tracing import delays_and_dopplers
 from torchleo.core.devices import in_chunks
 from torchleo.core.errors import InputError
 from torchleo.core.phases import centred_range
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.model.columns import Columns, columns, gram, inner_products, per_column_band, per_column_slow
-from torchleo.model.information import Uncertainty, gain_inverse, state_information
-from torchleo.model.state import LAGS, RATES, sensitivity, state_of
+from torchleo.model.information import InverseInformation, gain_inverse, state_information
+from torchleo.model.jacobian import Jacobian, gram, inner_products, jacobian, per_column_band, per_column_slow
+from torchleo.model.rays import cast_rays, delays_and_dopplers
+from torchleo.model.state import DELAYS, RATES, sensitivity, state_of
+from torchleo.signal.bands import Bands
+from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.ramps import delay_change, fast_time_ramp, ramp
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import Snapshot, centred_times, nominal_focus, path_constant
 
 # With fewer symbols, what the pilots do within a symbol changes the bound by over 0.2%.
 _FEW_SYMBOLS = 16
@@ -63,22 +63,24 @@ def _bound(setup: Setup, truth: Truth, pilots: Tensor | None, bands: Bands | Non
     velocity = torch.zeros_like(position) if truth.velocity is None else truth.velocity[:, None]
     state = state_of(setup, position, velocity)
     focus = torch.full_like(truth.noise_variance, nominal_focus(setup))
-    factors = columns(setup, bands or Bands(numerology, 1), focus, state)
+    factors = jacobian(setup, bands or Bands(numerology, 1), focus, state)
     if pilots is not None:
         products = _sample_gram(setup, truth, factors, pilots)
     else:
         products = gram(inner_products(factors.slow), factors.band)
         if bands is None:
             products[..., 4:6, 4:6] += _doppler_within_symbols(setup) * products[..., :2, :2]
-    gains = truth.gains[:, None] * path_constant(numerology, state[..., LAGS], state[..., RATES])
+    gains = truth.gains[:, None] * path_constant(numerology, state[..., DELAYS], state[..., RATES])
     gains = gains * (2 / truth.noise_variance).sqrt()[:, None, None]
-    information, ceiling = state_information(products, gain_inverse(products), gains)
-    information, ceiling = information[:, 0], ceiling[:, 0]
+    information, known_gain_information = state_information(products, gain_inverse(products), gains)
+    information, known_gain_information = information[:, 0], known_gain_information[:, 0]
     rays = cast_rays(setup, position)
     slopes = sensitivity(setup, rays, velocity)
-    user = Uncertainty.of(information, ceiling, slopes.of_state[:, 0]).covariance(slopes.of_user[:, 0])
+    user = InverseInformation.of(information, known_gain_information, slopes.of_state[:, 0]).covariance(
+        slopes.of_user[:, 0]
+    )
     gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, state.shape[-1])
-    channel = Uncertainty.of(information, ceiling).covariance(gradients)
+    channel = InverseInformation.of(information, known_gain_information).covariance(gradients)
     silent = ((gains.abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1)[:, 0]
     return bound_from(user, channel, silent)
 
@@ -95,7 +97,7 @@ def _doppler_within_symbols(setup: Setup) -> float:
     return (math.tau / SPEED_OF_LIGHT) ** 2 * (fast + walk)
 
 
-def _sample_gram(setup: Setup, truth: Truth, factors: Columns, pilots: Tensor) -> Tensor:
+def _sample_gram(setup: Setup, truth: Truth, factors: Jacobian, pilots: Tensor) -> Tensor:
     """Inner products of the columns as time-domain frames, with the pilots' own envelope."""
     numerology, device = setup.numerology, setup.device
     count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz

@@ -8,20 +8,20 @@ from torch import Tensor
 
 from torchleo.bounds.bound import Bound, bound_from, channel_gradients
 from torchleo.bounds.crlb import setup_bound
-from torchleo.channel.frames import Truth
-from torchleo.channel.propagation import cast_rays
-from torchleo.channel.shortcut import snapshots_of
-from torchleo.channel.simulation import Level, draw_channel, frame_stream, paths_of
-from torchleo.channel.snapshot import Snapshot
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power, wrap
-from torchleo.estimators.fitting import Fit, Fitter
-from torchleo.estimators.reporting import channel_parameters, clocks
+from torchleo.estimators.ml.fitting import Fit, Fitter
+from torchleo.estimators.ml.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.model.columns import per_state
+from torchleo.model.jacobian import per_state
 from torchleo.model.parameters import ChannelParameters
-from torchleo.model.state import LAGS, RATES, position_of, sensitivity, state_of, velocity_of
+from torchleo.model.rays import cast_rays
+from torchleo.model.state import DELAYS, RATES, position_of, sensitivity, state_of, velocity_of
 from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Truth
+from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.shortcut import snapshots_of
+from torchleo.simulator.simulation import Level, draw_channel, frame_stream, paths_of
 
 _STEPS = 12
 _DIFFERENCE_IN_CELLS = 3e-3
@@ -62,10 +62,10 @@ def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
     start = state_of(setup, truth.position[:, None], velocity[:, None])
     delay = paths.delay_at(numerology.mid_time)[:, 0]
-    start[..., LAGS] += SPEED_OF_LIGHT * wrap(delay - snapshot.delay, period)[:, None, None]
+    start[..., DELAYS] += SPEED_OF_LIGHT * wrap(delay - snapshot.delay, period)[:, None, None]
     start[..., RATES] += SPEED_OF_LIGHT * (paths.doppler[:, 0] - snapshot.doppler)[:, None, None]
     fitter, weight = Fitter(snapshot), torch.ones_like(start[..., 0])
-    fit = fitter.polish(fitter.polish(start, weight, _STEPS).state, weight, 2)
+    fit = fitter.refine(fitter.refine(start, weight, _STEPS).state, weight, 2)
     spread = _sandwich(fitter, fit) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
 
     position = position_of(setup, fit.state)

@@ -9,19 +9,26 @@ from typing import Annotated, Any
 import typer
 
 import torchleo
-from torchleo.cli import comparing, frames, setting_up
+from torchleo.cli.commands.bound import bound
+from torchleo.cli.commands.evaluate import evaluate
+from torchleo.cli.commands.locate import locate
+from torchleo.cli.commands.map import ground_map
+from torchleo.cli.commands.passes import passes
+from torchleo.cli.commands.scenario import scenario
+from torchleo.cli.commands.simulate import simulate
+from torchleo.cli.commands.train import train
 from torchleo.cli.shared import complain
 from torchleo.core.errors import InputError, InputWarning
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(comparing.evaluate)
-app.command()(frames.simulate)
-app.command()(frames.locate)
-app.command()(frames.bound)
-app.command()(setting_up.train)
-app.command("map")(comparing.ground_map)
-app.command()(setting_up.passes)
-app.command()(setting_up.scenario)
+app.command()(evaluate)
+app.command()(simulate)
+app.command()(locate)
+app.command()(bound)
+app.command()(train)
+app.command("map")(ground_map)
+app.command()(passes)
+app.command()(scenario)
 
 
 @app.callback(invoke_without_command=True)

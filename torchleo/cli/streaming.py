@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 
-from torchleo.channel.frames import Frames
 from torchleo.cli.shared import complain, format_rows, progress_bar
 from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
@@ -20,7 +19,8 @@ from torchleo.core.processes import join_team
 from torchleo.core.text import rows_of
 from torchleo.estimators.fix import Fix
 from torchleo.io.reading import FrameFile
-from torchleo.io.sigmf import GEOMETRY_SUFFIXES
+from torchleo.io.sigmf.recording import GEOMETRY_SUFFIXES
+from torchleo.signal.frames import Frames
 
 Message = dict[str, Any]
 

@@ -1,6 +1,6 @@
-"""Tables from which the RIS path's correlation with a snapshot follows for any direction and lag.
+"""Tables from which the RIS path's correlation with a snapshot follows for any direction and delay.
 
-Each splits into a *steady* part, the mean over the symbols, where the direct path and all static echoes live,
+Each splits into a *static* part, the mean over the symbols, where the direct path and all static echoes live,
 and a *varying* part that only the RIS can cause.
 """
 
@@ -11,38 +11,38 @@ import torch
 from jaxtyping import Complex, Complex64, Complex128, Float64
 from torch import Tensor
 
-from torchleo.channel.snapshot import Snapshot, slow_time_response
 from torchleo.core.phases import centred_range, phasor
 from torchleo.geometry.surface import line_steering
+from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 
 @dataclasses.dataclass(frozen=True)
 class Correlation:
     """For a path g = Ω·a along the symbols by b along the bands."""
 
-    varying: Complex64[Tensor, "frames bands elements"]
-    """bᵀ·varying·a is the inner product of the data's varying part with the path."""
-    steady_data: Complex128[Tensor, "frames bands"]
+    dynamic: Complex64[Tensor, "frames bands elements"]
+    """bᵀ·varying·a is the inner product of the data's dynamic component with the path."""
+    static_data: Complex128[Tensor, "frames bands"]
     """The data summed over the symbols, over √L."""
-    steady_profile: Complex64[Tensor, "frames elements"]
+    static_profile: Complex64[Tensor, "frames elements"]
     """steady_profile·a is g summed over the symbols, over √L."""
 
 
 def correlate(
     snapshot: Snapshot,
     profile: Complex64[Tensor, "frames symbols elements"],
-    rates: Float64[Tensor, "frames 2"],
+    range_rates: Float64[Tensor, "frames 2"],
 ) -> Correlation:
     """The tables for a direct path and a RIS path of these rates."""
     numerology = snapshot.setup.numerology
     root = math.sqrt(numerology.symbols)
-    relative = torch.stack([-rates[:, 0], rates[:, 1] - rates[:, 0]], 1)
+    relative = torch.stack([-range_rates[:, 0], range_rates[:, 1] - range_rates[:, 0]], 1)
     undo_direct, ris_turn = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
     data = snapshot.data * undo_direct
-    steady = data.sum(1, dtype=torch.complex128) / root
-    varying = (data - (steady / root).to(data.dtype)[:, None]).conj() * ris_turn
-    tables = torch.cat([varying, ris_turn / root], -1).mT @ profile
-    return Correlation(tables[:, :-1], steady, tables[:, -1])
+    static = data.sum(1, dtype=torch.complex128) / root
+    dynamic = (data - (static / root).to(data.dtype)[:, None]).conj() * ris_turn
+    tables = torch.cat([dynamic, ris_turn / root], -1).mT @ profile
+    return Correlation(tables[:, :-1], static, tables[:, -1])
 
 
 def autocorrelation(

@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Bool, Complex128, Float64, Int64
 from torch import Tensor
 
-from torchleo.channel.snapshot import Snapshot
 from torchleo.core.batch import Batch
 from torchleo.core.devices import in_chunks
 from torchleo.model.parameters import ChannelParameters
+from torchleo.signal.snapshot import Snapshot
 
 # The squared Mahalanobis distance that bounds the 95% region: a quantile of χ² with three degrees of freedom.
 REGION_95 = 7.814727903251179

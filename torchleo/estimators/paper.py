@@ -6,37 +6,33 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchleo.channel.acquisition import (
-    band_tables,
-    check_estimable,
-    demodulator,
-    doppler_peak_heights,
-    input_scale,
-    satellite_to_ris,
-)
-from torchleo.channel.centring import centred_snapshot
-from torchleo.channel.frames import Frames
-from torchleo.channel.numerology import Numerology
-from torchleo.channel.propagation import array_gain, cast_rays
-from torchleo.channel.ramps import block_sums, ramp, ramp_tables
-from torchleo.channel.setup import Setup
-from torchleo.channel.snapshot import Bands, nominal_focus, slow_time_response
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import phasor, power, wrap
 from torchleo.estimators.correlation import array_energy, autocorrelation
 from torchleo.estimators.fix import Fix
-from torchleo.estimators.vetting import vet
+from torchleo.estimators.ml.cross_check import cross_check
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.directions import to_global, unit_vector
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, steering
 from torchleo.model.parameters import ChannelParameters
+from torchleo.model.rays import array_gain, cast_rays
+from torchleo.receiver.acquisition import check_estimable, satellite_to_ris
+from torchleo.receiver.coarse_search import doppler_peak_heights
+from torchleo.receiver.demodulation import band_tables, demodulator, input_scale
+from torchleo.receiver.fine_synchronisation import synchronised_snapshot
+from torchleo.signal.bands import Bands
+from torchleo.signal.frames import Frames
+from torchleo.signal.numerology import Numerology
+from torchleo.signal.ramps import block_sums, ramp, ramp_tables
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import nominal_focus, slow_time_response
 
 _FFT_SIZE = 2**13
 _ZOOMED_PEAKS = 8
 _GRID_POINTS = 10
 _ITERATIONS = 10
-_LAG_SPAN = 5.0
+_DELAY_SPAN = 5.0
 _RATE_SPAN = 7.0
 _ANGLE_SPAN = math.radians(45)
 # Sub-bands for the refinements. Summing bends the peak by 1/64² of its distance from their centre: under 1 mm.
@@ -89,7 +85,7 @@ def _locate(frames: Frames) -> Fix:
     channel = ChannelParameters(delay, ris_delay, doppler, doppler, azimuth, elevation)
     gains = torch.stack([direct_gain, ris_gain], -1) / scale[:, None]
     fix = _position_fix(setup, channel).replace(channel=channel, gains=gains)
-    return vet(centred_snapshot(data, mid_delay, doppler, bands, setup, scale), fix)
+    return cross_check(synchronised_snapshot(data, mid_delay, doppler, bands, setup, scale), fix)
 
 
 def _coarse_direct(spectrum: Tensor, bands: Bands, known_delay: Tensor, known_doppler: Tensor) -> tuple[Tensor, ...]:
@@ -171,10 +167,10 @@ def _refine_direct(sums: Tensor, bands: Bands, delay: Tensor, doppler: Tensor, k
 
     def score(delays: Tensor, dopplers: Tensor) -> Tensor:
         along_band = slow_time_response(numerology, SPEED_OF_LIGHT * (doppler[:, None] - dopplers)) @ sums
-        lags = delays[:, :, None] - dopplers[:, None, :] * numerology.mid_time - mid_delay[:, None, None]
-        return power((phasor(SPEED_OF_LIGHT * lags[..., None] * wavenumbers) * along_band[:, None]).sum(-1))
+        delays_m = delays[:, :, None] - dopplers[:, None, :] * numerology.mid_time - mid_delay[:, None, None]
+        return power((phasor(SPEED_OF_LIGHT * delays_m[..., None] * wavenumbers) * along_band[:, None]).sum(-1))
 
-    return _halving_search(score, [delay, doppler], [_LAG_SPAN / SPEED_OF_LIGHT, _RATE_SPAN / SPEED_OF_LIGHT])
+    return _halving_search(score, [delay, doppler], [_DELAY_SPAN / SPEED_OF_LIGHT, _RATE_SPAN / SPEED_OF_LIGHT])
 
 
 def _refine_direction(along_symbols: Tensor, setup: Setup) -> list[Tensor]:
@@ -202,7 +198,7 @@ def _refine_ris(sums: Tensor, bands: Bands, delay: Tensor, response: Tensor) -> 
     def correlation(delays: Tensor) -> Tensor:
         return (phasor((delays - delay[:, None])[..., None] * offsets) @ along_band)[..., 0]
 
-    [best] = _halving_search(lambda delays: power(correlation(delays)), [delay], [_LAG_SPAN / SPEED_OF_LIGHT])
+    [best] = _halving_search(lambda delays: power(correlation(delays)), [delay], [_DELAY_SPAN / SPEED_OF_LIGHT])
     return best, correlation(best[:, None])[:, 0] / (numerology.subcarriers * power(response).sum(-1))
 
 

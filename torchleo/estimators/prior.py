@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.channel.setup import Setup
 from torchleo.core.errors import InputError
 from torchleo.estimators.fix import Fix
+from torchleo.signal.setup import Setup
 
 _THINNEST = 1e-3
 _QUADRATURE_POINTS = 512
@@ -21,7 +21,7 @@ def has_prior(setup: Setup) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Belief:
+class PositionPrior:
     """Along each axis, a normal distribution cut to an interval. A plain box is a very wide normal."""
 
     centre: Float64[Tensor, "frames 1 3"]
@@ -30,7 +30,7 @@ class Belief:
     high: Float64[Tensor, "frames 1 3"]
 
     @classmethod
-    def of(cls, setup: Setup) -> "Belief":
+    def of(cls, setup: Setup) -> "PositionPrior":
         """The prior on the position."""
         prior = setup.prior
         if prior is None or not has_prior(setup):
@@ -82,7 +82,7 @@ class Belief:
 
 def prior_mean(setup: Setup) -> Fix:
     """The `prior` estimator. It ignores the signal: any other must beat it to be worth running."""
-    mean, variance = Belief.of(setup).moments()
+    mean, variance = PositionPrior.of(setup).moments()
     assert setup.prior is not None
     zero = torch.zeros_like(mean[:, 0])
     return Fix.from_position(mean, variance.diag_embed(), zero, zero).replace(

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 import torchleo
-from torchleo.channel.simulation import frame_stream
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
@@ -18,9 +17,10 @@ from torchleo.core.processes import Team, join_team
 from torchleo.evaluation.folder import Folder, pack, unpack
 from torchleo.evaluation.job import Job
 from torchleo.evaluation.results import Results
-from torchleo.learning.weights import TrainedNetwork
+from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
+from torchleo.simulator.simulation import frame_stream
 
 Progress = Callable[[int, int], None]
 _RECORD_BYTES = 512

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from torchleo.bounds.crlb import setup_bound
-from torchleo.channel.scene import draw_scene, frame_bytes_of, pilots_of
-from torchleo.channel.shortcut import snapshots_of
-from torchleo.channel.simulation import draw_channel, frame_stream, render_frames
 from torchleo.core.devices import block_size
 from torchleo.core.errors import InputError
 from torchleo.core.plotting import literal, new_figure
 from torchleo.core.text import rows_of
 from torchleo.locating import Estimator
 from torchleo.scenario.scenario import Scenario
+from torchleo.simulator.scene import draw_scene, frame_bytes_of, pilots_of
+from torchleo.simulator.shortcut import snapshots_of
+from torchleo.simulator.simulation import draw_channel, frame_stream, render_frames
 
 MAX_POINTS = 401
 

@@ -11,17 +11,17 @@ from torch import Tensor
 from torchleo.bounds.bound import Bound
 from torchleo.bounds.crlb import crlb
 from torchleo.bounds.mcrb import mcrb
-from torchleo.channel.acquisition import acquire
-from torchleo.channel.frames import Truth
-from torchleo.channel.scene import frame_bytes_of
-from torchleo.channel.setup import Setup
-from torchleo.channel.simulation import simulate
 from torchleo.core.devices import block_size
 from torchleo.core.phases import wrap
 from torchleo.estimators.fix import Fix
 from torchleo.locating import Estimator
 from torchleo.model.parameters import ChannelParameters
+from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Truth
+from torchleo.signal.setup import Setup
+from torchleo.simulator.scene import frame_bytes_of
+from torchleo.simulator.simulation import simulate
 
 QUANTITIES = (
     "position",

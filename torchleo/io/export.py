@@ -5,15 +5,15 @@ from pathlib import Path
 
 import torch
 
-from torchleo.channel.frames import Frames
-from torchleo.channel.scene import frame_bytes_of, numerology_of, pilots_of
-from torchleo.channel.simulation import draw_channel, render_frames
 from torchleo.core.devices import block_size
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.streams import Stream
 from torchleo.io.writing import Destination
 from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Frames
+from torchleo.simulator.scene import frame_bytes_of, numerology_of, pilots_of
+from torchleo.simulator.simulation import draw_channel, render_frames
 
 _MAX_SHARDS = 100_000
 

@@ -11,20 +11,20 @@ from typing import Self
 import numpy as np
 import torch
 
-from torchleo.channel.frames import Frames, Truth
-from torchleo.channel.numerology import Numerology
-from torchleo.channel.setup import Search
 from torchleo.core.devices import block_size, resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, check_bytes, check_frame_size
 from torchleo.core.text import require_file
-from torchleo.io import schema
-from torchleo.io.checks import check_geometry, checked
-from torchleo.io.layout import Field, grid_fields, small_field
-from torchleo.io.matlab import open_mat
+from torchleo.io.matlab.files import open_mat
 from torchleo.io.npz import open_npz
-from torchleo.io.sigmf import SIGMF_SUFFIXES, Recording
+from torchleo.io.schema import arrays as schema
+from torchleo.io.schema.checks import check_geometry, checked
+from torchleo.io.schema.layout import Field, grid_fields, small_field
+from torchleo.io.sigmf.recording import SIGMF_SUFFIXES, Recording
 from torchleo.io.stored import Stored, reading
+from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.numerology import Numerology
+from torchleo.signal.setup import Search
 
 FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
 # How often a file may repeat a constant, once for each frame.

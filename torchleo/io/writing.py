@@ -8,14 +8,14 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchleo.channel.frames import Frames, Truth
-from torchleo.channel.setup import Setup
 from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
-from torchleo.io.matlab import write_mat
+from torchleo.io.matlab.files import write_mat
 from torchleo.io.npz import write_npz
-from torchleo.io.schema import arrays_from
-from torchleo.io.sigmf import DATATYPES, GEOMETRY_SUFFIXES, SIGMF_SUFFIXES, sibling, write_recording
+from torchleo.io.schema.arrays import arrays_from
+from torchleo.io.sigmf.recording import DATATYPES, GEOMETRY_SUFFIXES, SIGMF_SUFFIXES, sibling, write_recording
+from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True)

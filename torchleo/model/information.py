@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex128, Float64
 from torch import Tensor
 
-from torchleo.model.columns import per_state
+from torchleo.model.jacobian import per_state
 
 # Information below this share of what it was before the gains were eliminated is rounding error.
 _SINGULAR = 1e-11
@@ -36,22 +36,24 @@ def state_information(
 
 
 @dataclasses.dataclass(frozen=True)
-class Uncertainty:
+class InverseInformation:
     """The inverse of an information matrix that may be singular."""
 
     known: Float64[Tensor, "*batch unknowns unknowns"]
     """A square root of the covariance, over the directions that have information."""
-    blind: Float64[Tensor, "*batch unknowns unknowns"]
+    null_space: Float64[Tensor, "*batch unknowns unknowns"]
     """The directions that have none."""
     scale: Float64[Tensor, "*batch unknowns"]
 
     @classmethod
-    def of(cls, information: Tensor, ceiling: Tensor, jacobian: Tensor | None = None) -> "Uncertainty":
+    def of(
+        cls, information: Tensor, known_gain_information: Tensor, jacobian: Tensor | None = None
+    ) -> "InverseInformation":
         """Invert the results of `state_information`, for the unknowns of `jacobian` or else for the state."""
         if jacobian is not None:
             information = jacobian.mT @ information @ jacobian
-            ceiling = (jacobian.square() * ceiling[..., None]).sum(-2)
-        scale = torch.where(ceiling > 0, ceiling.rsqrt(), 1.0)
+            known_gain_information = (jacobian.square() * known_gain_information[..., None]).sum(-2)
+        scale = torch.where(known_gain_information > 0, known_gain_information.rsqrt(), 1.0)
         balanced = (information * scale[..., :, None] * scale[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
         values, vectors = torch.linalg.eigh(balanced)
         informed = (values > _SINGULAR)[..., None, :]
@@ -64,5 +66,5 @@ class Uncertainty:
         """Covariance of quantities with these gradients; infinite in the rows and columns of the unknowable."""
         gradients = gradients * self.scale[..., None, :]
         root = gradients @ self.known
-        finite = (gradients @ self.blind).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)
+        finite = (gradients @ self.null_space).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)
         return torch.where(finite[..., :, None] & finite[..., None, :], root @ root.mT, torch.inf)

@@ -7,13 +7,12 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.channel.frames import Truth
-from torchleo.channel.propagation import cast_rays
-from torchleo.channel.setup import Setup
-from torchleo.channel.tracing import delays_and_dopplers
 from torchleo.core.batch import Batch
 from torchleo.core.phases import wrap
 from torchleo.geometry.directions import angles
+from torchleo.model.rays import cast_rays, delays_and_dopplers
+from torchleo.signal.frames import Truth
+from torchleo.signal.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

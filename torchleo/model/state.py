@@ -1,8 +1,8 @@
 """The state of the two paths, and how it relates to the user.
 
-A state is a float64 vector: the lags of the direct and the RIS path (m), their rates (m/s), the two cosines of
-the direction of departure, and for a moving user the cosines' rates (1/s). Lags and rates are measured from a
-snapshot's reference. Its `unknowns` are the position, the direct lag, the direct rate and maybe the velocity.
+A state is a float64 vector: the delays of the direct and the RIS path (m), their rates (m/s), the two cosines of
+the direction of departure, and for a moving user the cosines' rates (1/s). Delays and rates are measured from a
+snapshot's reference. Its `unknowns` are the position, the direct delay, the direct rate and maybe the velocity.
 """
 
 import dataclasses
@@ -11,14 +11,14 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.channel.propagation import Rays, cast_rays
-from torchleo.channel.setup import Setup
 from torchleo.geometry.directions import dot, to_global, to_local
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, direction_from
+from torchleo.model.rays import Rays, cast_rays
+from torchleo.signal.setup import Setup
 
-DIRECT_LAG, RIS_LAG, DIRECT_RATE, RIS_RATE = range(4)
-LAGS, RATES, COSINES, COSINE_RATES = slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8)
+DIRECT_DELAY, RIS_DELAY, DIRECT_RATE, RIS_RATE = range(4)
+DELAYS, RATES, COSINES, COSINE_RATES = slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8)
 # Towards the singular direction the range runs away; no position is put farther than this many search limits.
 _FARTHEST = 4.0
 
@@ -28,14 +28,14 @@ def state_size(setup: Setup) -> int:
     return 8 if setup.moving else 6
 
 
-def rate_gap(rays: Rays) -> Float64[Tensor, "frames points"]:
+def range_rate_difference(rays: Rays) -> Float64[Tensor, "frames points"]:
     """How much faster the satellite closes on the RIS than on the user."""
     return rays.ris_rate - rays.direct_rate
 
 
-def lag_gap(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
+def extra_path_at_mid_frame(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
     """The extra path at the middle of the frame."""
-    return rays.extra_path - rate_gap(rays) * setup.numerology.mid_time
+    return rays.extra_path - range_rate_difference(rays) * setup.numerology.mid_time
 
 
 def state_of(
@@ -44,10 +44,10 @@ def state_of(
     """The state of a user, with the direct path as the reference."""
     rays = cast_rays(setup, position)
     zero = torch.zeros_like(rays.distance)
-    gap = rate_gap(rays) - dot(velocity, rays.outward + rays.skyward)
+    gap = range_rate_difference(rays) - dot(velocity, rays.outward + rays.skyward)
     turning = (velocity - dot(velocity, rays.outward)[..., None] * rays.outward) / rays.distance[..., None]
     parts = [
-        torch.stack([zero, lag_gap(setup, rays), zero, gap], -1),
+        torch.stack([zero, extra_path_at_mid_frame(setup, rays), zero, gap], -1),
         cosines_of(rays.departure),
         cosines_of(to_local(setup.ris_rotation[:, None], turning)),
     ]
@@ -57,7 +57,7 @@ def state_of(
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
     """Where a state puts the user: always finite, and in front of the RIS."""
     outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
-    gap = state[..., RIS_LAG] - state[..., DIRECT_LAG]
+    gap = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
 
     def along(extra_path: Tensor) -> Tensor:
         distance = range_from_ris(extra_path, outward, setup.to_satellite[:, None])
@@ -65,7 +65,7 @@ def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> 
         distance = torch.where(extra_path > 0, torch.where(distance > 0, distance, farthest), 0)
         return setup.ris_position[:, None] + distance.clamp(1e-3, farthest)[..., None] * outward
 
-    return along(gap + rate_gap(cast_rays(setup, along(gap))) * setup.numerology.mid_time)
+    return along(gap + range_rate_difference(cast_rays(setup, along(gap))) * setup.numerology.mid_time)
 
 
 def velocity_of(
@@ -74,7 +74,7 @@ def velocity_of(
     """The user's velocity that explains the rates; zero unless the user may move."""
     if not setup.moving:
         return torch.zeros_like(rays.outward)
-    own_gap = state[..., RIS_RATE] - state[..., DIRECT_RATE] - rate_gap(rays)
+    own_gap = state[..., RIS_RATE] - state[..., DIRECT_RATE] - range_rate_difference(rays)
     seen = torch.cat([own_gap[..., None], state[..., COSINE_RATES]], -1)
     return torch.linalg.solve_ex(_by_velocity(setup, rays), seen[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
 
@@ -98,9 +98,9 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
     cosines = by_velocity[..., 1:, :]
 
     of_state = outward.new_zeros(*outward.shape[:-1], 8, 8)
-    of_state[..., LAGS, 3] = 1
+    of_state[..., DELAYS, 3] = 1
     of_state[..., RATES, 4] = 1
-    of_state[..., RIS_LAG, :3] = outward + skyward + mid_time * closing
+    of_state[..., RIS_DELAY, :3] = outward + skyward + mid_time * closing
     of_state[..., RIS_RATE, :3] = -closing - sideways / distance
     of_state[..., RIS_RATE, 5:] = by_velocity[..., 0, :]
     of_state[..., COSINES, :3] = cosines

@@ -1,0 +1,64 @@
+"""`torchleo locate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torchleo.cli import shared
+from torchleo.core.errors import InputError
+
+
+def locate(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Frame files, or folders of them.")],
+    estimator: Annotated[
+        str | None,
+        typer.Option(help="ml (default), paper, bayes, learned, regression, prior, or module:name."),
+    ] = None,
+    max_cfo_ppm: Annotated[
+        float | None, typer.Option(help="The CFO to search within. Default: the file's, or 3.")
+    ] = None,
+    max_extra_path: Annotated[
+        float | None,
+        typer.Option(help="Metres by which the RIS path may be longer. Default: the file's, or 100."),
+    ] = None,
+    max_speed: Annotated[float | None, typer.Option(help="The user's, in m/s. Default: the file's, or 0.")] = None,
+    scenario: Annotated[str | None, typer.Option(help="A preset or TOML file whose prior the frames get.")] = None,
+    checkpoint: shared.Checkpoint = None,
+    layout: shared.Layout = None,
+    as_json: shared.AsJson = False,
+    out: Annotated[
+        Path | None, typer.Option(help="A file in place of standard output; JSON lines if it ends in .jsonl.")
+    ] = None,
+    assignments: shared.Assignments = None,
+    device: shared.Device = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Print a fix for each frame, reading a few at a time.
+
+    A damaged file is reported, the rest are finished, and the exit code is 2. Under torchrun the processes
+    share the work.
+    """
+    if assignments and scenario is None:
+        raise InputError("--set changes a scenario, so it needs --scenario")
+    settings = None if scenario is None else shared.load_scenario(scenario, assignments)
+    from torchleo import locating
+    from torchleo.cli.streaming import locate_files
+    from torchleo.core.devices import resolve_device
+    from torchleo.signal.setup import Search
+
+    limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
+    given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
+    Search(**given)
+    chosen = locating.choose(estimator, checkpoint)
+    as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
+    if not locate_files(
+        files,
+        lambda frames: locating.locate(frames, chosen, scenario=settings, **given),
+        layout,
+        resolve_device(device),
+        as_json,
+        out,
+        overwrite,
+    ):
+        raise typer.Exit(2)

@@ -1,0 +1,169 @@
+"""The posterior mean and covariance under the prior, by importance sampling.
+
+The points are a fixed low-discrepancy sequence, so the result is deterministic. They are spread over the prior,
+over a Gaussian at each of the likelihood's peaks, and over a Gaussian fitted to what those found. The Gaussians
+shrink with the noise, so there is no grid to put a floor under the error.
+"""
+
+import dataclasses
+
+import torch
+from jaxtyping import Bool, Float64
+from torch import Tensor
+
+from torchleo.estimators.bayes.likelihood import Likelihood
+from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
+from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.ml.estimator import Solution, solve
+from torchleo.estimators.ml.reporting import channel_parameters, clocks, nan_where_not_finite, scaled_information
+from torchleo.estimators.prior import PositionPrior, prior_mean
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.rays import cast_rays
+from torchleo.model.state import (
+    COSINES,
+    DELAYS,
+    DIRECT_DELAY,
+    DIRECT_RATE,
+    RATES,
+    position_of,
+    sensitivity,
+    state_of,
+    velocity_of,
+)
+from torchleo.signal.snapshot import Snapshot
+
+_FEWEST_EFFECTIVE_POINTS = 5.0
+_CONFLICT_LOG_ODDS = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """The `bayes` fix, and the work behind it that the network reads."""
+
+    fix: Fix
+    solution: Solution
+    likelihood: Likelihood
+    mean: Float64[Tensor, "frames 4"]
+    """Of x, y, z and the direct delay."""
+    covariance: Float64[Tensor, "frames 4 4"]
+    peak_mean: Float64[Tensor, "frames 4"]
+    peak_precision: Float64[Tensor, "frames 4 4"]
+    """With `peak_mean`, Laplace's approximation at the best fit, times a Gaussian like the prior."""
+    effective_points: Float64[Tensor, " frames"]
+    conflict: Bool[Tensor, " frames"]
+    """The signal comes from outside the prior's box, or has a strength that the link budget rules out."""
+
+
+def posterior_mean(snapshot: Snapshot) -> Fix:
+    """The `bayes` estimator: the least mean-square error that the clean model and the prior allow."""
+    return nan_where_not_finite(posterior(snapshot, Sampling()).fix)
+
+
+def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
+    """Moments of the position and the direct delay. The prior's clock bias and CFO count only with no signal."""
+    position_prior, prior = PositionPrior.of(snapshot.setup), prior_mean(snapshot.setup)
+    solution = solve(snapshot, sampling.fit)
+    likelihood = Likelihood(solution)
+    centres, precisions = _laplace(snapshot, solution, prior)
+    peaks = GaussianProposal.of(_slid_inside(position_prior, centres, precisions), precisions, sampling.at_each_peak)
+    mean, covariance, effective, explained = posterior_moments(likelihood, position_prior, peaks, sampling)
+
+    best, diagnosis = solution.best, solution.diagnosis
+    noise = diagnosis.effective_noise
+    allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1] / noise
+    conflict = diagnosis.detected & ~(explained > best.explained[:, 0] / noise - allowance)
+    absent = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
+    unobservable = absent | (diagnosis.status == Status.NO_DIRECT_PATH)
+    thin = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
+
+    # In a conflict the posterior is a sliver at the box's edge; the nearest point to the likelihood's peak is safer.
+    inside = position_prior.nearest(solution.fix.position[:, None])[:, 0]
+    moved = inside - solution.fix.position
+    safe = solution.fix.covariance + moved[:, :, None] * moved[:, None, :]
+    use_peak = conflict & ~unobservable & safe.isfinite().all(-1).all(-1)
+    use_prior = (unobservable | conflict) & ~use_peak
+    anchor_delay = likelihood.anchor[:, DIRECT_DELAY, None]
+    delay_only = torch.cat([torch.zeros_like(inside), likelihood.delay_variance], -1).diag_embed()
+    for chosen, place, spread in (
+        (thin, mean[:, :3], prior.covariance),
+        (use_prior, prior.position, prior.covariance),
+        (use_peak, inside, safe),
+    ):
+        mean = torch.where(chosen[:, None], torch.cat([place, anchor_delay], -1), mean)
+        padded = torch.nn.functional.pad(spread, (0, 1, 0, 1)) + delay_only
+        covariance = torch.where(chosen[:, None, None], padded, covariance)
+
+    tests = [
+        (conflict, Status.MODEL_MISFIT),
+        (solution.fix.status == Status.DEGENERATE, Status.DEGENERATE),
+        (thin, Status.NOT_CONVERGED),
+    ]
+    fix = fix_at(snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
+    silent = (fix.status == Status.NO_SIGNAL) | (fix.status == Status.NON_FINITE)
+    fix = prior.replace(status=fix.status).where(silent, fix)
+    return Posterior(fix, solution, likelihood, mean, covariance, centres[:, 0], precisions[:, 0], effective, conflict)
+
+
+def fix_at(
+    snapshot: Snapshot,
+    solution: Solution,
+    likelihood: Likelihood,
+    mean: Tensor,
+    covariance: Tensor,
+    status: Tensor,
+) -> Fix:
+    """The fix that these moments of the position and the direct delay imply."""
+    setup, anchor = snapshot.setup, likelihood.anchor[:, None]
+    position = mean[:, None, :3]
+    rays = cast_rays(setup, position)
+    detected = solution.diagnosis.detected
+    velocity = velocity_of(setup, anchor, rays) * detected[:, None, None]
+    state = state_of(setup, position, velocity)
+    state[..., DELAYS] += mean[:, None, 3:]
+    state[..., RATES] += anchor[..., DIRECT_RATE, None]
+    clock_bias, cfo = clocks(snapshot, state, rays, velocity)
+    slopes = sensitivity(setup, rays, velocity).of_user[:, 0, 3:, :4]
+    clock_variance, cfo_variance = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
+    rate_variance = likelihood.noise[:, 0] / (2 * solution.best.known_gain_information[:, 0, DIRECT_RATE])
+    cfo_std = (cfo_variance + rate_variance + solution.diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT
+    if setup.moving:
+        cfo_std = solution.fix.cfo_std.where(solution.fix.ok, setup.search.max_speed / SPEED_OF_LIGHT)
+    return Fix(
+        position=mean[:, :3],
+        clock_bias=clock_bias[:, 0],
+        cfo=cfo[:, 0],
+        covariance=covariance[:, :3, :3],
+        clock_bias_std=clock_variance.sqrt() / SPEED_OF_LIGHT,
+        cfo_std=cfo_std,
+        status=status,
+        channel=channel_parameters(snapshot, state[:, 0]),
+        gains=solution.fix.gains,
+    )
+
+
+def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor, Tensor]:
+    """Mean and precision at the best fit and the other candidates, with a Gaussian in place of the prior."""
+    setup, fits = snapshot.setup, (solution.best, solution.candidates)
+    state = torch.cat([fit.state for fit in fits], 1)
+    information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
+    position = position_of(setup, state)
+    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
+    # The rates stay at the anchor's.
+    slopes[..., RATES, :] = slopes[..., COSINES.stop :, :] = 0
+    likelihood_precision = slopes.mT @ information @ slopes
+    variance = prior.covariance.diagonal(dim1=-2, dim2=-1)
+    cell = torch.full_like(variance[:, :1], setup.numerology.range_cell**2)
+    prior_precision = 1 / torch.cat([variance, cell], -1)[:, None]
+    peak = torch.cat([position, state[..., DIRECT_DELAY, None]], -1)
+    towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
+    precision = likelihood_precision + prior_precision.diag_embed()
+    return peak + (torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None])[..., 0], precision
+
+
+def _slid_inside(position_prior: PositionPrior, mean: Tensor, precision: Tensor) -> Tensor:
+    """A peak outside the box would waste its points, so it slides in along its own correlations, an axis at a time."""
+    covariance = torch.linalg.inv_ex(precision)[0]
+    for axis in (2, 0, 1, 2):
+        outside = (position_prior.nearest(mean[..., :3]) - mean[..., :3])[..., axis, None]
+        mean = mean + outside * covariance[..., axis, :] / covariance[..., axis, axis, None]
+    return mean

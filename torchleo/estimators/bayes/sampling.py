@@ -1,0 +1,110 @@
+"""."""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.estimators.bayes.likelihood import Likelihood
+from torchleo.estimators.ml.estimator import Iterations
+from torchleo.estimators.prior import PositionPrior
+from torchleo.model.state import DIRECT_DELAY
+
+# The root of x⁵ = x + 1, whose powers step through four dimensions evenly (Roberts, 2018).
+_GOLDEN_4D = 1.1673039782614187
+_WIDENING = 1.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """How many points go where."""
+
+    fit: Iterations = dataclasses.field(default_factory=Iterations)
+    over_prior: int = 320
+    at_each_peak: int = 24
+    refitted: int = 96
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianProposal:
+    mean: Tensor
+    root: Tensor
+    """The lower Cholesky factor of the precision."""
+    count: int
+
+    @classmethod
+    def of(cls, mean: Tensor, precision: Tensor, count: int) -> "GaussianProposal":
+        root, failed = torch.linalg.cholesky_ex(precision / _WIDENING**2)
+        usable = (failed == 0) & root.isfinite().all(-1).all(-1)
+        identity = torch.eye(4, dtype=root.dtype, device=root.device)
+        return cls(mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count)
+
+    @property
+    def first_precision(self) -> Tensor:
+        return self.root[:, 0] @ self.root[:, 0].mT
+
+    def draw(self) -> Tensor:
+        # Mirrored pairs put the points' own mean exactly on the Gaussian's.
+        half = torch.special.ndtri(_sequence(self.count // 2, self.mean.device))
+        identity = torch.eye(4, dtype=half.dtype, device=half.device)
+        spread = torch.linalg.solve_triangular(self.root, identity.expand_as(self.root), upper=False)
+        return (self.mean[:, :, None] + torch.cat([half, -half]) @ spread).flatten(1, 2)
+
+    def log_count_density(self, points: Tensor) -> Tensor:
+        whitened = (points[:, None] - self.mean[:, :, None]) @ self.root
+        height = self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + math.log(self.count / math.tau**2)
+        return (height[..., None] - 0.5 * whitened.square().sum(-1)).logsumexp(1)
+
+
+def posterior_moments(
+    likelihood: Likelihood, position_prior: PositionPrior, peaks: GaussianProposal, sampling: Sampling
+) -> tuple[Tensor, ...]:
+    """Mean, covariance, effective number of points, and the most energy that any point in the box explains."""
+    shares = _sequence(sampling.over_prior, peaks.mean.device)
+    # Under beams the RIS path pulls at the direct delay, by more than the noise does.
+    delay_sigma = likelihood.delay_variance.sqrt() * (1.05 + 1.5 * likelihood.static_share * ~likelihood.echoes)
+    anchor_delay = likelihood.anchor[:, DIRECT_DELAY, None]
+    delays_m = anchor_delay + delay_sigma * torch.special.ndtri(shares[:, 3])
+    spread_out = torch.cat([position_prior.quantiles(shares[:, :3]), delays_m[..., None]], -1)
+
+    def evaluated(points: Tensor, dtype: torch.dtype) -> list[Tensor]:
+        """The points, their log posterior, their explained energy, and the log of the first rounds' density."""
+        log_prior = position_prior.log_density(points[..., :3])
+        log_likelihood, explained = likelihood(points, dtype)
+        on_delay = -0.5 * ((points[..., 3] - anchor_delay) / delay_sigma).square() - delay_sigma.log()
+        spread_density = log_prior + on_delay + math.log(sampling.over_prior / math.sqrt(math.tau))
+        return [
+            points,
+            (log_prior + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
+            explained.nan_to_num(-torch.inf).masked_fill(log_prior.isinf(), -torch.inf),
+            torch.logaddexp(spread_density, peaks.log_count_density(points)),
+        ]
+
+    def joined(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
+        return [torch.cat(pair, 1) for pair in zip(first, second, strict=True)]
+
+    found = joined(evaluated(spread_out, torch.complex64), evaluated(peaks.draw(), torch.complex128))
+    mean, covariance, effective = _moments(found[0], found[1] - found[3])
+    if sampling.refitted:
+        # With few effective points the fitted covariance is flat in some direction; the best peak's fills it out.
+        peak_covariance = torch.linalg.inv_ex(peaks.first_precision)[0]
+        padded = covariance + peak_covariance / effective[:, None, None]
+        refitted = GaussianProposal.of(mean[:, None], torch.linalg.inv_ex(padded)[0][:, None], sampling.refitted)
+        found = joined(found, evaluated(refitted.draw(), torch.complex128))
+        density = torch.logaddexp(found[3], refitted.log_count_density(found[0]))
+        mean, covariance, effective = _moments(found[0], found[1] - density)
+    return mean, covariance, effective, found[2].amax(1)
+
+
+def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    weights = log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).clamp_min(-1e300).softmax(1)[..., None]
+    mean = (weights * points).sum(1)
+    apart = points - mean[:, None]
+    return mean, (weights * apart).mT @ apart, 1 / weights.square().sum((1, 2))
+
+
+def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
+    steps = _GOLDEN_4D ** -torch.arange(1, 5, dtype=torch.float64, device=device)
+    return (0.5 + torch.arange(1, count + 1, dtype=torch.float64, device=device)[:, None] * steps).frac()

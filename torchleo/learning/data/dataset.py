@@ -1,0 +1,105 @@
+"""Training data, drawn on the fly."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import torch
+from torch.utils.data import IterableDataset, get_worker_info
+
+from torchleo.core.devices import resolve_device
+from torchleo.core.errors import InputError
+from torchleo.core.limits import MAX_SNR_DB, check_bytes
+from torchleo.core.streams import Stream
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Truth
+from torchleo.simulator.scene import frame_bytes_of, numerology_of
+from torchleo.simulator.shortcut import snapshots_of
+from torchleo.simulator.simulation import draw_channel, render_frames
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+_MAX_WORKERS = 1024
+# Each pass over an endless stream starts this many steps after the last.
+_ENDLESS_PASS = 2**32
+
+
+class SimulatedDataset(IterableDataset):
+    """Batches of (Snapshot or Frames, Truth). Give it to a DataLoader with `batch_size=None`.
+
+    Example i of a seed and a split is always the same, and batch b holds the examples from b·batch_size on. At step
+    s, rank r of w gets batch s·w + r, and the workers take turns at the steps. Each new pass goes on to new steps.
+    So no example repeats across workers, ranks, epochs or splits, and the stream does not depend on the workers.
+
+    Args:
+        scenario: one, or several that the batches take in turn.
+        snr_db: one value, or a range that each example's is drawn from.
+        output: "snapshots" are rendered straight from the paths, unless an effect acts on single samples.
+        steps: batches in a pass, for each rank; endless if None.
+        split: "train", "validation", or the "test" that `simulate` and `evaluate` draw from.
+        first_step: where the stream starts, to resume a run.
+        repeat: whether every pass gives the same examples, as validation wants.
+        transform: applied to each batch where it is made: in the worker, if there is one.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike | Sequence[ScenarioLike],
+        snr_db: float | tuple[float, float],
+        batch_size: int = 64,
+        *,
+        output: Literal["snapshots", "frames"] = "snapshots",
+        steps: int | None = None,
+        seed: int = 0,
+        split: Literal["train", "validation", "test"] = "train",
+        first_step: int = 0,
+        repeat: bool = False,
+        device: torch.device | str | None = "cpu",
+        transform: Callable[[Any, Truth], Any] | None = None,
+    ) -> None:
+        several = isinstance(scenario, list | tuple)
+        self.scenarios = [Scenario.load(one) for one in (scenario if several else [scenario])]  # type: ignore[union-attr, arg-type]
+        self.snr_db = tuple(snr_db) if isinstance(snr_db, list | tuple) else (snr_db, snr_db)
+        if not (len(self.snr_db) == 2 and -MAX_SNR_DB <= self.snr_db[0] <= self.snr_db[1] <= MAX_SNR_DB):
+            raise InputError(f"snr_db must be a value, or a range from low to high, within ±{MAX_SNR_DB:g}")
+        if not self.scenarios or batch_size < 1 or first_step < 0 or (steps is not None and steps < 1):
+            raise InputError("give a scenario, a batch_size and steps of 1 or more, and a first_step of 0 or more")
+        if output not in ("snapshots", "frames"):
+            raise InputError(f"output is {output!r}; choose snapshots or frames")
+        if split not in ("train", "validation", "test"):
+            raise InputError(f"split is {split!r}; choose train, validation or test")
+        for one in self.scenarios:
+            size = frame_bytes_of(one) - (0 if output == "frames" else numerology_of(one).frame_bytes)
+            check_bytes(batch_size * size, f"a batch of {batch_size}", "make batch_size smaller")
+        self.batch_size, self.output, self.steps, self.transform = batch_size, output, steps, transform
+        self.first_step, self.repeat = first_step, repeat
+        self.stream = Stream(seed, split, 0, 2**62, resolve_device(device))
+        self.rank, self.ranks = _rank_and_ranks()
+        # Workers get a copy of the dataset, so the count of passes has to live in shared memory.
+        self._passes = torch.zeros(_MAX_WORKERS, dtype=torch.int64).share_memory_()
+
+    def __iter__(self) -> Iterator[Any]:
+        info = get_worker_info()
+        worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        passes = int(self._passes[worker])
+        self._passes[worker::workers] += not self.repeat
+        rank, ranks = _rank_and_ranks() if torch.distributed.is_initialized() else (self.rank, self.ranks)
+        length = self.steps or _ENDLESS_PASS
+        start = (self.first_step // length + passes) * length
+        steps = range(max(start, self.first_step), start + length)
+        return (self.batch(step * ranks + rank) for step in itertools.islice(steps, worker, None, workers))
+
+    @torch.no_grad()
+    def batch(self, number: int) -> Any:
+        """Batch `number` of the stream."""
+        scenario = self.scenarios[number % len(self.scenarios)]
+        stream = self.stream[number * self.batch_size : (number + 1) * self.batch_size]
+        scene = draw_channel(scenario, stream, stream.uniform("snr", low=self.snr_db[0], high=self.snr_db[1]))
+        observed = (render_frames if self.output == "frames" else snapshots_of)(scenario, scene, stream)
+        return (observed, scene.truth) if self.transform is None else self.transform(observed, scene.truth)
+
+
+def _rank_and_ranks() -> tuple[int, int]:
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank(), torch.distributed.get_world_size()
+    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))

@@ -1,0 +1,76 @@
+"""The training range: the conditions that a network has seen, and whether a frame is among them."""
+
+from collections.abc import Iterable, Mapping
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from torchleo.core.phases import power
+from torchleo.core.streams import Stream
+from torchleo.estimators.prior import PositionPrior
+from torchleo.geometry.directions import angles, length_and_direction
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.scene import draw_scene
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_PROBES, _PROBES_AT_ONCE = 2048, 128
+_MARGIN = 0.03
+# Fading moves a frame's own SNR about the nominal one.
+_SNR_MARGIN_DB = 6.0
+
+
+def conditions(setup: Setup) -> dict[str, Tensor | float]:
+    """What the training range is stated in. All of it is known to the receiver."""
+    assert setup.prior is not None
+    numerology = setup.numerology
+    mean, variance = PositionPrior.of(setup).moments()
+    return {
+        "carrier_hz": numerology.carrier_hz,
+        "bandwidth_hz": numerology.subcarriers * numerology.subcarrier_spacing_hz,
+        "symbols": numerology.symbols,
+        "ris_columns": setup.ris_shape[0],
+        "ris_rows": setup.ris_shape[1],
+        "max_speed": setup.search.max_speed,
+        "gain_uncertainty": setup.prior.gain_uncertainty,
+        "sat_elevation_deg": angles(length_and_direction(setup.to_satellite)[1])[1].rad2deg(),
+        "sat_off_boresight_deg": setup.incidence[:, 1].acos().rad2deg(),
+        "prior_distance": torch.linalg.vector_norm(mean - setup.ris_position, dim=-1),
+        "prior_spread": variance.sum(-1).sqrt(),
+    }
+
+
+def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], seed: int) -> Ranges:
+    """The span of each condition over draws from the scenarios, with a small margin."""
+    stream = Stream(seed, "range", 0, _PROBES, torch.device("cpu"))
+    seen: dict[str, list[Tensor]] = {}
+    for scenario in dict.fromkeys(scenarios):
+        for start in range(0, _PROBES, _PROBES_AT_ONCE):
+            for name, value in conditions(draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup).items():
+                seen.setdefault(name, []).append(torch.as_tensor(value, dtype=torch.float64).flatten())
+    ranges = {"snr_db": (snr_db[0] - _SNR_MARGIN_DB, snr_db[1] + _SNR_MARGIN_DB)}
+    for name, values in seen.items():
+        low, high = (float(end) for end in torch.cat(values).aminmax())
+        margin = _MARGIN * (high - low) + 1e-9 * abs(high)
+        ranges[name] = (low - margin, high + margin)
+    return ranges
+
+
+def within(ranges: Ranges, snapshot: Snapshot, measured: Mapping[str, Tensor]) -> Bool[Tensor, " frames"]:
+    """Which frames meet every condition that `ranges` states, those that the network `measured` included."""
+    inside = snapshot.finite
+    for name, value in {**conditions(snapshot.setup), "snr_db": _snr_db(snapshot), **measured}.items():
+        low, high = ranges.get(name, (-torch.inf, torch.inf))
+        inside = inside & (value >= low) & (value <= high)
+    return inside
+
+
+def _snr_db(snapshot: Snapshot) -> Tensor:
+    """The static energy over the noise, which is taken from the quieter half of the dynamic component's delays."""
+    static = snapshot.data.mean(1, keepdim=True)
+    noise = power(torch.fft.fft(snapshot.data - static, norm="ortho")).mean(1).sort(-1).values
+    energy = power(static).sum((1, 2)) * snapshot.data.shape[1]
+    return 10 * (energy / noise[:, noise.shape[1] // 4]).log10()

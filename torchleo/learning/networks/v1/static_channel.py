@@ -1,0 +1,66 @@
+"""The part of a snapshot that stays the same over the frame, where the direct path and its echoes are."""
+
+import dataclasses
+import math
+
+from jaxtyping import Complex128, Float64
+from torch import Tensor
+from torch.nn import functional
+
+from torchleo.core.batch import Batch
+from torchleo.core.phases import phasor, power
+from torchleo.estimators.bayes.estimator import Posterior
+from torchleo.geometry.directions import angles, length_and_direction
+from torchleo.model.state import DIRECT_DELAY, RIS_DELAY
+from torchleo.signal.snapshot import Snapshot
+
+BANDS = 32
+# A real surface also reflects like a mirror, whatever its profile: this share of its path's energy, on average.
+_MIRRORED = 0.03
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StaticChannel(Batch):
+    """Less the RIS path, and padded to `BANDS` sub-bands."""
+
+    data: Complex128[Tensor, "frames bands"]
+    """In units of the noise, with the fitted direct path at delay 0."""
+    shape: Float64[Tensor, "frames bands"]
+    """A path's magnitude in each band, of unit norm; zero in the padding."""
+    wavenumbers: Float64[Tensor, "frames bands"]
+    elevation: Float64[Tensor, " frames"]
+    ris_delay: Float64[Tensor, " frames"]
+    ris_power: Float64[Tensor, " frames"]
+    """What may be left of the RIS path, over the noise."""
+
+
+def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
+    """The echo model's input."""
+    best, diagnosis, likelihood = posterior.solution.best, posterior.solution.diagnosis, posterior.likelihood
+    anchor_delay, noise, energy = likelihood.anchor[:, DIRECT_DELAY], diagnosis.noise, best.energies[:, 0, 1]
+    static_gain = (best.slow[:, 0, 1] * best.slow[:, 0, 0].conj()).sum(-1) / math.sqrt(snapshot.data.shape[1])
+    ris = (best.gains[:, 0, 1] * static_gain * diagnosis.detected)[:, None] * best.band[:, 0, 1]
+    # Its gain is known to one part in its SNR, and a flawed surface adds a tenth of its amplitude.
+    doubt = 0.01 + noise / energy.clamp_min(noise)
+    direct = snapshot.band_response(anchor_delay[:, None])[:, 0]
+    wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
+    data = (likelihood.tables.static_data - ris) * phasor(anchor_delay[:, None] * wavenumbers) * noise[:, None].rsqrt()
+    return StaticChannel(
+        *_padded(data, direct.abs(), wavenumbers),
+        elevation=angles(length_and_direction(snapshot.setup.to_satellite)[1])[1],
+        ris_delay=best.state[:, 0, RIS_DELAY] - anchor_delay,
+        ris_power=(doubt * power(ris).sum(-1) + _MIRRORED * energy * diagnosis.detected) / noise,
+    )
+
+
+def _padded(data: Tensor, shape: Tensor, wavenumbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The first three fields, from any number of bands. Neighbours are merged if there are too many."""
+    group = -(-data.shape[-1] // BANDS)
+
+    def merged(values: Tensor) -> Tensor:
+        return functional.pad(values, (0, group * BANDS - values.shape[-1])).unflatten(-1, (BANDS, group)).sum(-1)
+
+    energy = merged(shape.square())
+    weight = energy.clamp_min(1e-300)
+    centres = merged(shape.square() * wavenumbers) / weight
+    return merged(shape * data) * weight.rsqrt(), functional.normalize(energy.sqrt(), dim=-1), centres

@@ -1,0 +1,91 @@
+"""Trained networks as estimators, and their files."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field
+
+import torchleo
+from torchleo.core.errors import InputError
+from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
+from torchleo.learning.networks.training_range import Ranges, within
+from torchleo.learning.networks.v1.refinement import Refinement
+from torchleo.learning.networks.v1.regression import Regression
+from torchleo.scenario.section import AnyCase, Section, Whole
+from torchleo.signal.snapshot import Snapshot
+
+Network = Refinement | Regression
+_KIND = "torchleo weights"
+_PACKAGE = Path(__file__).parents[2]
+
+
+class Architecture(Section):
+    """Which network, and how large."""
+
+    kind: Annotated[Literal["refinement", "regression"], AnyCase] = "refinement"
+    """"refinement" corrects the classical estimate; "regression" does without it."""
+    width: Whole = Field(96, ge=1, le=2048)
+    """Of the perceptron."""
+    depth: Whole = Field(3, ge=0, le=16)
+    """Its residual blocks."""
+
+    def build(self) -> Network:
+        """A network with random weights, drawn from torch's global generator."""
+        return (Refinement if self.kind == "refinement" else Regression)(self.width, self.depth)
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainedNetwork:
+    """A network, with the conditions that it was trained under and the recipe that made it."""
+
+    architecture: Architecture
+    network: Network
+    ranges: Ranges
+    recipe: str
+
+    @torch.no_grad()
+    def __call__(self, snapshot: Snapshot) -> Fix:
+        """Outside the training range: the estimate that the network starts from, flagged as such."""
+        refined, start, measured = self.network.to(snapshot.device).estimates(snapshot)
+        inside = within(self.ranges, snapshot, measured)
+        fix = refined.where(inside, start)
+        return fix.replace(status=flagged(fix.status, [(~inside, Status.OUTSIDE_TRAINING)]))
+
+    def save(self, path: Path, overwrite: bool) -> None:
+        """Write a safetensors file."""
+        details = {
+            "architecture": self.architecture.model_dump(),
+            "training_range": self.ranges,
+            "recipe": self.recipe,
+            "torchleo": torchleo.__version__,
+        }
+        write_tensors(path, _KIND, self.network.state_dict(), details, overwrite)
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str]) -> "TrainedNetwork":
+        """Read a file that `save` wrote."""
+        path = Path(source)
+        tensors, details = read_tensors(path, _KIND)
+        try:
+            architecture = Architecture.parse(details["architecture"], str(path))
+            ranges = {name: (float(low), float(high)) for name, (low, high) in details["training_range"].items()}
+            # On the meta device nothing is drawn from the user's generator.
+            with torch.device("meta"):
+                network = architecture.build()
+            network.load_state_dict(tensors, assign=True)
+            recipe = str(details["recipe"])
+        except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise InputError(f"{path}: these weights do not fit the network they name: {str(error)[:200]}") from None
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise InputError(f"{path}: the weights hold NaN or infinity, so their training diverged")
+        return cls(architecture, network.eval(), ranges, recipe)
+
+
+def shipped_weights(kind: str) -> Path:
+    """The file of the shipped network: inside the package once installed, beside it in a checkout."""
+    name = Path("checkpoints") / f"{kind}.safetensors"
+    return _PACKAGE / name if (_PACKAGE / name).exists() else _PACKAGE.parent / name

@@ -1,0 +1,68 @@
+"""Training recipes: TOML files that say what to train, on what, and for how long."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchleo.core.limits import MAX_SNR_DB
+from torchleo.learning.networks.weights import Architecture
+from torchleo.scenario.scenario import Scenario, preset_names
+from torchleo.scenario.section import Real, Section, Span, Whole, check_span
+from torchleo.scenario.tables import overridden, read_table
+
+
+class Source(Section):
+    """One scenario to draw batches from."""
+
+    scenario: str
+    """A preset, or a file relative to the recipe."""
+    set: dict[str, Any] = Field(default_factory=dict)
+    """Overrides, such as { radio.symbols = 128 }."""
+
+
+class Recipe(Section):
+    """docs/training.md explains the keys."""
+
+    format_version: Literal[1] = 1
+    network: Architecture = Architecture()
+    start_from: str | None = None
+    """Weights to fine-tune, whose architecture then holds: "shipped", or a file relative to the recipe."""
+    sources: tuple[Source, ...] = Field((Source(scenario="street"),), min_length=1, max_length=1000)
+    """The batches take these in turn."""
+    snr_db: Span = (35.0, 75.0)
+    steps: Whole = Field(1000, ge=1, le=10**9)
+    batch_size: Whole = Field(64, ge=1, le=8192)
+    """For each process."""
+    learning_rate: Real = Field(2e-3, gt=0, le=1)
+    seed: Whole = Field(0, ge=0, lt=2**63)
+    workers: Whole = Field(0, ge=0, le=256)
+    """Processes that make data; with none, the training device does."""
+    validate_every: Whole = Field(500, ge=1)
+    validation_batches: Whole = Field(8, ge=1, le=10**6)
+    checkpoint_every: Whole = Field(100, ge=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_span("snr_db", self.snr_db)
+        if max(map(abs, self.snr_db)) > MAX_SNR_DB:
+            raise ValueError(f"snr_db must be within ±{MAX_SNR_DB:g}")
+        return self
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
+        """Read a recipe, with `overrides` such as {"steps": 100}."""
+        return cls.parse(overridden(read_table(Path(source)), overrides or {}), os.fspath(source))
+
+    def scenarios(self, folder: Path) -> list[Scenario]:
+        """The sources' scenarios, for a recipe that lies in `folder`."""
+        presets = preset_names()
+        return [
+            Scenario.load(
+                source.scenario if source.scenario.lower() in presets else folder / source.scenario,
+                source.set,
+            )
+            for source in self.sources
+        ]

@@ -1,0 +1,106 @@
+"""The signal of a state and its derivatives. Each is an outer product, so none is ever formed.
+
+The *columns* are the two paths at unit gain, then the derivative by each entry of the state.
+"""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Complex, Complex128, Float64
+from torch import Tensor
+
+from torchleo.core.phases import phasor
+from torchleo.geometry.directions import dot
+from torchleo.geometry.surface import cosines_of, element_offsets, steering
+from torchleo.model.rays import cast_rays
+from torchleo.model.state import COSINE_RATES, COSINES, DELAYS, RATES, position_of, velocity_of
+from torchleo.signal.bands import Bands
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_response
+
+
+@dataclasses.dataclass(frozen=True)
+class Jacobian:
+    """The distinct factors of the columns. In each, rows 0 and 1 belong to the direct and the RIS path."""
+
+    slow: Complex128[Tensor, "frames points slow symbols"]
+    """The paths; their derivatives by rate; the RIS path's by the cosines, and by their rates."""
+    band: Complex128[Tensor, "frames points 4 bands"]
+    """The paths; their derivatives by delay."""
+
+
+def per_column_slow(values: Tensor, dim: int) -> Tensor:
+    """Entries for the slow factors along `dim`, as entries for the columns."""
+    return torch.cat([values.narrow(dim, 0, 2), values], dim)
+
+
+def per_column_band(values: Tensor, dim: int, state_size: int) -> Tensor:
+    """Entries for the band factors along `dim`, as entries for the columns."""
+    return torch.cat([values, values.narrow(dim, 0, 2), *[values.narrow(dim, 1, 1)] * (state_size - 4)], dim)
+
+
+def per_state(gains: Complex128[Tensor, "*batch 2"], state_size: int) -> Complex128[Tensor, "*batch state"]:
+    """For each entry of the state, the gain of its path."""
+    return torch.cat([gains, gains, gains[..., 1:].expand(*gains.shape[:-1], state_size - 4)], -1)
+
+
+def jacobian(
+    setup: Setup,
+    bands: Bands,
+    focus: Float64[Tensor, " frames"],
+    state: Float64[Tensor, "frames points state"],
+) -> Jacobian:
+    """The columns at each state."""
+    numerology, device = setup.numerology, state.device
+    turning = slow_time_response(numerology, state[..., RATES])
+    ris = _array_gains(setup, state) * turning[..., 1:, :]
+    paths = torch.cat([turning[..., :1, :], ris[..., :1, :]], -2)
+    slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:, :]]
+    if setup.moving:
+        slow.append(ris[..., 1:, :] * centred_times(numerology, device))
+    band = bands.response(state[..., DELAYS], focus[:, None, None])
+    return Jacobian(torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2))
+
+
+def gram(slow_gram: Tensor, band: Tensor) -> Complex128[Tensor, "frames points columns columns"]:
+    """Inner products of the columns, from those of their slow factors."""
+    size = slow_gram.shape[-1]
+    band_gram = per_column_band(per_column_band(inner_products(band), -1, size), -2, size)
+    return per_column_slow(per_column_slow(slow_gram, -1), -2) * band_gram
+
+
+def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tensor, "*batch rows rows"]:
+    """Entry (i, j) is row i, conjugated, times row j."""
+    return (rows @ rows.mH).mT
+
+
+def drifting_profile(
+    setup: Setup, state: Float64[Tensor, "frames points state"]
+) -> Complex[Tensor, "frames points symbols elements"]:
+    """The profiles as a moving user sees them: the direction turns, and the distance is not quite linear in time."""
+    times, dtype = centred_times(setup.numerology, setup.device), setup.ris_profile.dtype
+    rays = cast_rays(setup, position_of(setup, state))
+    velocity = velocity_of(setup, state, rays)
+    # Noise can make the velocity far larger than it may be, and its square would then do harm.
+    velocity = velocity * (setup.search.max_speed / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True)).clamp_max(
+        1
+    )
+    receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
+    bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
+    motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
+    turned = steering(setup.ris_shape, state[..., None, COSINE_RATES] * times[:, None], dtype)
+    return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
+
+
+def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
+    """g, and its derivatives by the two cosines."""
+    profile = setup.ris_profile
+    response = steering(setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype)
+    slopes = (1j * math.pi * element_offsets(setup.ris_shape, state.device)).to(profile.dtype)
+    weights = torch.cat([response[..., None, :], response[..., None, :] * slopes], -2)
+    if setup.moving:
+        gains = weights @ drifting_profile(setup, state).mT
+    else:
+        gains = (weights.flatten(1, 2) @ profile.mT).unflatten(1, (-1, 3))
+    return gains.to(torch.complex128)

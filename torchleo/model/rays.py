@@ -1,0 +1,92 @@
+"""Lengths, closing speeds and strengths of the two paths to a point."""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Complex, Float64
+from torch import Tensor
+
+from torchleo.core.errors import InputError
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.directions import dot, length_and_direction, to_local
+from torchleo.geometry.surface import cosines_of, element_amplitude, line_steering, steering
+from torchleo.signal.frames import Truth
+from torchleo.signal.setup import Setup
+
+
+@dataclasses.dataclass(frozen=True)
+class Rays:
+    """The two paths to each of some points that stand still."""
+
+    direct_length: Float64[Tensor, "frames points"]
+    """d_su."""
+    extra_path: Float64[Tensor, "frames points"]
+    """d_sr + d_ru - d_su."""
+    direct_rate: Float64[Tensor, "frames points"]
+    """c·ν_su without CFO: how fast the satellite closes on the point."""
+    ris_rate: Float64[Tensor, "frames 1"]
+    """c·ν_sr: how fast it closes on the RIS."""
+    distance: Float64[Tensor, "frames points"]
+    """d_ru."""
+    outward: Float64[Tensor, "frames points 3"]
+    """Global unit vector from the RIS to the point."""
+    departure: Float64[Tensor, "frames points 3"]
+    """The same, RIS-local: u(θ_ru)."""
+    skyward: Float64[Tensor, "frames points 3"]
+    """Global unit vector from the point to the satellite."""
+
+
+def cast_rays(setup: Setup, points: Float64[Tensor, "frames points 3"]) -> Rays:
+    """The geometry of the paper's section II-B."""
+    direct_length, skyward = length_and_direction(setup.sat_position[:, None] - points)
+    inbound_length, inbound = length_and_direction(setup.to_satellite[:, None])
+    distance, outward = length_and_direction(points - setup.ris_position[:, None])
+    velocity = setup.sat_velocity[:, None]
+    return Rays(
+        direct_length=direct_length,
+        extra_path=inbound_length - direct_length + distance,
+        direct_rate=-dot(velocity, skyward),
+        ris_rate=-dot(velocity, inbound),
+        distance=distance,
+        outward=outward,
+        departure=to_local(setup.ris_rotation[:, None], outward),
+        skyward=skyward,
+    )
+
+
+def free_space_amplitude(wavelength: float, length: Float64[Tensor, "*batch"]) -> Float64[Tensor, "*batch"]:
+    """λ / (4π·length)."""
+    return wavelength / (4 * math.pi * length)
+
+
+def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
+    """|α_sru / α_su|: the path through one element against the direct path."""
+    pattern = element_amplitude(setup.incidence)[:, None] * element_amplitude(rays.departure)
+    inbound_length = torch.linalg.vector_norm(setup.to_satellite, dim=-1, keepdim=True)
+    last_leg = free_space_amplitude(setup.numerology.wavelength, rays.distance)
+    return pattern * last_leg * rays.direct_length / inbound_length
+
+
+def array_gain(setup: Setup, departure: Float64[Tensor, "frames times 3"]) -> Complex[Tensor, "frames symbols"]:
+    """g[l] = Σ_n ω[l,n]·exp(j(2π/λ) p_n·(u_sat + u_ue)), for one direction or for one in each symbol."""
+    cosines = cosines_of(setup.incidence[:, None] + departure)
+    profile = setup.ris_profile
+    if departure.shape[1] == 1:
+        return (steering(setup.ris_shape, cosines, profile.dtype) @ profile.mT)[:, 0]
+    along_x, along_z = (line_steering(setup.ris_shape[i], cosines[..., i], profile.dtype) for i in (0, 1))
+    return ((profile.unflatten(-1, setup.ris_shape) * along_z[..., None, :]).sum(-1) * along_x).sum(-1)
+
+
+def delays_and_dopplers(setup: Setup, truth: Truth) -> tuple[Float64[Tensor, "frames 2"], Float64[Tensor, "frames 2"]]:
+    """τ at the first sample and ν, of the direct path and the RIS path."""
+    if truth.clock_bias is None or truth.cfo is None:
+        raise InputError("the truth lacks true_clock_bias or true_cfo, which the paths depend on")
+    rays = cast_rays(setup, truth.position[:, None])
+    length = torch.cat([rays.direct_length, rays.direct_length + rays.extra_path], -1)
+    range_rate = torch.cat([rays.direct_rate, rays.ris_rate], -1)
+    if truth.velocity is not None:
+        own_rate = dot(truth.velocity[:, None], torch.cat([rays.skyward, -rays.outward], 1))
+        # The position is that at the middle of the frame, and the delay that at its start.
+        length, range_rate = length + own_rate * setup.numerology.mid_time, range_rate + own_rate
+    return length / SPEED_OF_LIGHT + truth.clock_bias[:, None], range_rate / SPEED_OF_LIGHT + truth.cfo[:, None]

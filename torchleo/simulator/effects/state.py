@@ -1,0 +1,49 @@
+"""What the effects on paths work with."""
+
+import dataclasses
+
+import torch
+from jaxtyping import Complex128, Float64
+from torch import Tensor
+
+from torchleo.geometry.directions import angles, length_and_direction
+from torchleo.signal.frames import Paths, Truth
+from torchleo.signal.setup import Setup
+
+
+@dataclasses.dataclass(frozen=True)
+class Propagation:
+    """The true geometry, and the paths so far, with the direct one at unit amplitude before any effect."""
+
+    setup: Setup
+    truth: Truth
+    paths: Paths
+    gains: Complex128[Tensor, "frames 2"]
+    """α of the direct and the RIS path."""
+
+    @property
+    def elevation(self) -> Float64[Tensor, " frames"]:
+        """Of the satellite, in radians."""
+        return angles(length_and_direction(self.setup.sat_position)[1])[1]
+
+    def scaled(self, index: int, factor: Tensor | float) -> "Propagation":
+        """With the direct path (0) or the RIS path (1) multiplied by a factor for each frame."""
+        gain, gains = self.paths.gain.clone(), self.gains.clone()
+        gain[:, index] *= factor[:, None] if isinstance(factor, Tensor) else factor
+        gains[:, index] *= factor
+        return dataclasses.replace(self, paths=self.paths.replace(gain=gain), gains=gains)
+
+    def with_echoes(
+        self,
+        delay: Float64[Tensor, "frames echoes"],
+        doppler: Float64[Tensor, "frames echoes"],
+        gain: Complex128[Tensor, "frames echoes symbols"],
+    ) -> "Propagation":
+        """With more paths."""
+        paths = self.paths
+        more = paths.replace(
+            delay=torch.cat([paths.delay, delay], 1),
+            doppler=torch.cat([paths.doppler, doppler], 1),
+            gain=torch.cat([paths.gain, gain], 1),
+        )
+        return dataclasses.replace(self, paths=more)

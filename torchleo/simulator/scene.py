@@ -1,0 +1,147 @@
+"""Scenario → Scene: a batch of drawn geometries."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+
+from torchleo.core.batch import Batch
+from torchleo.core.streams import Stream
+from torchleo.geometry.orbit import circular_orbit
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Truth
+from torchleo.signal.numerology import Numerology
+from torchleo.signal.setup import Prior, Search, Setup
+from torchleo.simulator.profiles import beam_profiles, random_profiles
+
+# The gain uncertainty of a receiver that is told to expect a real surface and a real channel.
+UNSURE_GAIN = 0.4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scene(Batch):
+    """What the receiver is told, and apart from it the user's true state."""
+
+    setup: Setup
+    truth: Truth
+
+
+def shared(values: Any, count: int, device: torch.device) -> Tensor:
+    """Plain numbers as a float64 tensor that `count` frames share."""
+    tensor = torch.tensor(values, dtype=torch.float64, device=device)
+    return tensor.expand(count, *tensor.shape)
+
+
+def numerology_of(scenario: Scenario) -> Numerology:
+    """The scenario's OFDM grid."""
+    radio = scenario.radio
+    return Numerology(
+        radio.carrier_hz, radio.subcarrier_spacing_hz, radio.cp_fraction, radio.subcarriers, radio.symbols
+    )
+
+
+def frame_bytes_of(scenario: Scenario) -> int:
+    """About what a simulated frame takes in memory: its samples, and its profiles as commanded and as they are."""
+    return numerology_of(scenario).frame_bytes + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
+
+
+def search_of(scenario: Scenario) -> Search:
+    """Search limits that cover all that the scenario can draw."""
+    user = scenario.user
+    cfo_ppm = max(user.max_cfo_ppm, abs(user.cfo_ppm or 0.0))
+    return Search(
+        max_cfo_ppm=max(Search.max_cfo_ppm, float(math.ceil(1.25 * cfo_ppm))),
+        max_extra_path=max(1.0, 2 * user.reach(scenario.ris.position)),
+        max_speed=user.speed[1],
+    )
+
+
+def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
+    """What the scenario tells every receiver, whatever the frame."""
+    user, doubt = scenario.user, scenario.link.gain_uncertainty
+    return Prior(
+        max_clock_bias=shared(user.max_clock_bias, count, device),
+        max_cfo=shared(user.max_cfo_ppm * 1e-6, count, device),
+        gain_uncertainty=shared(UNSURE_GAIN * scenario.effects.active if doubt is None else doubt, count, device),
+        region=None if user.region is None else shared(user.region, count, device).mT,
+    )
+
+
+def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
+    """The pilots X, which all frames share."""
+    radio = scenario.radio
+    if radio.pilots == "ones":
+        return torch.ones(1, radio.symbols, radio.subcarriers, dtype=torch.complex64, device=device)
+    stream = Stream(radio.pilot_seed, "pilots", 0, 1, device)
+    return stream.phasors("pilots", radio.symbols, radio.subcarriers, bits=2).mul_((1 + 1j) / math.sqrt(2))
+
+
+def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
+    """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
+    ris, count, device = scenario.ris, stream.count, stream.device
+    truth = _draw_user(scenario, stream)
+    truth = truth if position is None else truth.replace(position=position)
+    sat_position, sat_velocity, sat_acceleration = _draw_satellite(scenario, stream)
+    ris_position = shared(ris.position, count, device)
+    ris_rotation = shared(scenario.ris_rotation.tolist(), count, device)
+    prior = prior_of(scenario, count, device)
+    if ris.profile in ("random", "fixed"):
+        profile = random_profiles(ris, scenario.radio.symbols, stream)
+    else:
+        sigma, centre = shared(ris.beam_sigma, count, device), truth.position
+        if ris.profile == "beam":
+            centre = centre + sigma * stream.normal("rough fix", 3)
+            prior = prior.replace(rough_fix=centre, rough_fix_sigma=sigma)
+        scatter = sigma[:, None] * stream.normal("aims", scenario.radio.symbols, 3)
+        to_aims = (centre - ris_position)[:, None] + scatter
+        profile = beam_profiles(ris, ris_rotation, sat_position - ris_position, to_aims)
+    setup = Setup(
+        numerology=numerology_of(scenario),
+        ris_shape=ris.shape,
+        ris_position=ris_position,
+        ris_rotation=ris_rotation,
+        ris_profile=profile,
+        sat_position=sat_position,
+        sat_velocity=sat_velocity,
+        sat_acceleration=sat_acceleration if scenario.satellite.true_range or scenario.orbit else None,
+        prior=prior,
+        search=search_of(scenario),
+    )
+    return Scene(setup, truth)
+
+
+def _within(stream: Stream, name: str, spans: Sequence[tuple[float, float]]) -> Float64[Tensor, "frames spans"]:
+    low, high = shared(spans, 1, stream.device).unbind(-1)
+    return low + (high - low) * stream.uniform(name, len(spans))
+
+
+def _draw_user(scenario: Scenario, stream: Stream) -> Truth:
+    user = scenario.user
+
+    def span(pinned: float | None, limit: float) -> tuple[float, float]:
+        return (-limit, limit) if pinned is None else (pinned, pinned)
+
+    place = [(value, value) for value in user.position] if user.position else [user.x, user.y, user.z]
+    clocks = [span(user.clock_bias, user.max_clock_bias), span(user.cfo_ppm, user.max_cfo_ppm)]
+    drawn = _within(stream, "user", [*place, *clocks, user.speed, (0.0, math.tau)])
+    speed, course = drawn[:, 5:6], drawn[:, 6]
+    velocity = speed * torch.stack([course.cos(), course.sin(), torch.zeros_like(course)], -1)
+    return Truth(
+        position=drawn[:, :3],
+        clock_bias=drawn[:, 3],
+        cfo=drawn[:, 4] * 1e-6,
+        velocity=velocity if user.speed[1] > 0 else None,
+    )
+
+
+def _draw_satellite(scenario: Scenario, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
+    if scenario.orbit is not None:
+        position, velocity, acceleration = shared(scenario.orbit.state, stream.count, stream.device).unbind(1)
+        return position, velocity, acceleration
+    satellite = scenario.satellite
+    spans = [satellite.azimuth_deg, satellite.elevation_deg, satellite.heading_deg]
+    return circular_orbit(satellite.altitude, *_within(stream, "satellite", spans).deg2rad().unbind(-1))

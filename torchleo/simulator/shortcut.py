@@ -1,0 +1,84 @@
+"""Paths → Snapshot without a frame between: what makes training data cheap."""
+
+import math
+
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+
+from torchleo.core.devices import in_chunks
+from torchleo.core.phases import power
+from torchleo.core.streams import Stream
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.receiver.acquisition import acquire, check_estimable
+from torchleo.receiver.coarse_search import searched_symbols
+from torchleo.receiver.fine_synchronisation import synchronised_snapshot
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.bands import Bands
+from torchleo.signal.frames import Paths
+from torchleo.signal.setup import Setup
+from torchleo.signal.snapshot import Snapshot, centred_times, nominal_focus, path_constant, slow_time_response
+from torchleo.simulator.scene import Scene
+from torchleo.simulator.simulation import paths_of, render_frames
+
+# The coarse search's errors in its own resolution cells, as its interpolation leaves them without noise.
+_DELAY_FLOOR, _RATE_FLOOR = 0.02, 0.002
+# Its errors in noise, over the Cramér-Rao bound of the symbols that it reads.
+_DELAY_EXCESS, _RATE_EXCESS = 2.0, 1.2
+
+
+def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Snapshot:
+    """The scene's snapshots: by the shortcut, or the long way if an effect acts on single samples."""
+    if not scenario.effects.on_waveform:
+        return render_snapshot(scene.setup, paths_of(scene.truth), stream, noise)
+
+    def long_way(at: slice) -> Snapshot:
+        return acquire(render_frames(scenario, scene[at], stream[at], noise))
+
+    return Snapshot.cat(list(in_chunks(long_way, len(scene), scene.setup.numerology.frame_bytes, stream.device)))
+
+
+def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = True) -> Snapshot:
+    """What `acquire` would make of these paths in unit noise, were its coarse search never to fail.
+
+    The reference is set off the direct path by the errors of that search. The same centring as on the long way
+    then refines it, so the final reference errs as it does there.
+    """
+    check_estimable(setup)
+    numerology, bands = setup.numerology, Bands.covering(setup)
+    share = searched_symbols(numerology) / numerology.symbols
+    energy = share * numerology.subcarriers * power(paths.gain[:, 0]).sum(-1)
+    bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
+    delay_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
+    delay_error = delay_error * (_DELAY_FLOOR**2 + (_DELAY_EXCESS * bound).square()).sqrt() * numerology.range_cell
+    rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
+    delay = paths.delay_at(numerology.mid_time)[:, 0] + delay_error / SPEED_OF_LIGHT
+    doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
+    data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
+    if noise:
+        data = data.add_(stream.complex_normal("snapshot noise", *data.shape[1:]))
+    return synchronised_snapshot(data, delay, doppler, bands, setup)
+
+
+def band_signal(
+    paths: Paths,
+    delay: Float64[Tensor, " frames"],
+    doppler: Float64[Tensor, " frames"],
+    bands: Bands,
+    focus: float,
+) -> Complex64[Tensor, "frames symbols bands"]:
+    """The noise-free sub-band sums about a reference of this mid-frame delay and Doppler."""
+    numerology, device = bands.numerology, paths.device
+    offset = paths.doppler - doppler[:, None]
+    range_rate = SPEED_OF_LIGHT * offset
+    delay_m = SPEED_OF_LIGHT * (paths.delay_at(numerology.mid_time) - delay[:, None])
+    # A Doppler left in fast time leaks a little of the path into other subcarriers.
+    kept = (offset * (numerology.carrier_hz / numerology.subcarrier_spacing_hz)).sinc()
+    constant = path_constant(numerology, delay_m, range_rate) * kept
+    slow = (paths.gain * slow_time_response(numerology, range_rate) * constant[..., None]).to(torch.complex64)
+    along = bands.response(delay_m, torch.full_like(delay_m, focus), torch.complex64)
+    # The range walk within the frame is a small phase, which two more outer products render to its square.
+    walk = (range_rate[..., None] * centred_times(numerology, device)).float()
+    turn = (1j * math.tau * bands.wavenumbers(device)).to(torch.complex64)
+    slow = torch.cat([slow, slow * walk, slow * (walk.square() / 2)], 1)
+    return slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1)

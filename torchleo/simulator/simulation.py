@@ -1,0 +1,166 @@
+"""Scenario → Frames: the long way, through every sample."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.core.batch import compact
+from torchleo.core.devices import empty_samples, in_chunks, resolve_device, row_blocks
+from torchleo.core.errors import InputError
+from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB, check_bytes
+from torchleo.core.phases import power
+from torchleo.core.streams import Stream, gaussian_table
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.orbit import orbital_speed
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Frames, Paths, Truth
+from torchleo.signal.setup import Setup
+from torchleo.simulator.effects.chain import apply_effects
+from torchleo.simulator.effects.state import Propagation
+from torchleo.simulator.effects.waveform import add_phase_noise, amplified
+from torchleo.simulator.link_budget import carrier_to_noise_db
+from torchleo.simulator.propagation import trace_paths, unit_gains
+from torchleo.simulator.rendering import Renderer
+from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of, pilots_of
+
+Level = float | int | Sequence[float | int] | np.ndarray | np.number | Tensor
+
+
+@torch.no_grad()
+def simulate(
+    scenario: Scenario | str | os.PathLike[str],
+    count: int = 1,
+    snr_db: Level | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = "cpu",
+    *,
+    tx_power_dbm: Level | None = None,
+    start: int = 0,
+    noise: bool = True,
+) -> tuple[Frames, Truth]:
+    """Frames `start` to `start + count` of `seed`, and their truth. The noise has unit variance.
+
+    A frame depends on its number and the seed, not on `count`, `start` or the device.
+
+    Args:
+        snr_db: the whole frame's signal energy over the noise variance of one sample, which is
+            10·log10(K·L) above the SNR of a sample (57.1 dB at Table I size). One value, or one per frame.
+        tx_power_dbm: sets the level through the link budget instead. With neither, the scenario's power does.
+        noise: whether to add the noise. The signal and the truth are the same either way.
+    """
+    scenario = Scenario.load(scenario)
+    stream = frame_stream(count, seed, start, device)
+    check_bytes(count * frame_bytes_of(scenario), f"{count} frames", "simulate fewer at a time, moving `start` on")
+    scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
+    return render_frames(scenario, scene, stream, noise), scene.truth
+
+
+def frame_stream(count: int, seed: int, start: int, device: torch.device | str | None) -> Stream:
+    """The stream of test frames. Training draws from other splits, so no seed can reach its frames."""
+    if not 1 <= count <= MAX_FRAMES:
+        raise InputError(f"count is {count}; it must be from 1 to the limit of {MAX_FRAMES}")
+    if not 0 <= start <= 2**62:
+        raise InputError(f"start is {start}; it must be from 0 to 2**62")
+    return Stream(seed, "test", start, count, resolve_device(device))
+
+
+def draw_channel(
+    scenario: Scenario,
+    stream: Stream,
+    snr_db: Level | None = None,
+    tx_power_dbm: Level | None = None,
+    position: Tensor | None = None,
+) -> Scene:
+    """A scene whose truth is complete, down to the paths, at the level asked for."""
+    if snr_db is not None and tx_power_dbm is not None:
+        raise InputError("give snr_db or tx_power_dbm, not both")
+    scene = draw_scene(scenario, stream, position)
+    setup, truth = scene.setup, scene.truth
+    gains = unit_gains(setup, truth)
+    paths = trace_paths(setup, truth.replace(gains=gains))
+    energy_db = 10 * (setup.numerology.subcarriers * power(paths.gain).sum((1, 2))).log10()
+    if snr_db is None:
+        watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
+        length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
+        level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
+    else:
+        level_db = _levels(snr_db, "snr_db", stream) - energy_db
+    true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
+    paths, gains = true.paths, true.gains
+    amplitude = 10 ** (level_db[:, None] / 20)
+    truth = truth.replace(
+        gains=amplitude * gains,
+        noise_variance=torch.ones_like(level_db),
+        snr_db=level_db + energy_db,
+        paths=paths.replace(gain=amplitude[..., None] * paths.gain, doppler_spread=_doppler_spread(scenario)),
+    )
+    return Scene(setup, truth)
+
+
+@torch.no_grad()
+def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Frames:
+    """The samples of a scene that `draw_channel` made from the same stream."""
+    setup, paths = scene.setup, paths_of(scene.truth)
+    numerology = setup.numerology
+    pilots = pilots_of(scenario, stream.device)
+    sent = amplified(pilots, scenario.effects)
+    count = numerology.subcarriers
+    samples = empty_samples((stream.count, numerology.symbols, count), stream.device)
+    table = gaussian_table(stream.device) / math.sqrt(count)
+
+    def fill(frames: slice) -> None:
+        render, draws, out = Renderer(paths[frames], numerology, torch.complex64), stream[frames], samples[frames]
+
+        def fill_few(at: slice) -> None:
+            for rows in row_blocks(numerology.symbols, 8 * count, stream.device):
+                drawn = draws[at].tabled_noise("noise", table, rows, count) if noise else None
+                render(sent[:, rows], drawn, out[at, rows], at, rows)
+            add_phase_noise(out[at], numerology, scenario.effects, draws[at])
+
+        list(in_chunks(fill_few, draws.count, 3 * numerology.frame_bytes, stream.device, cached=True))
+
+    list(in_chunks(fill, stream.count, Renderer.bytes_per_frame(paths, numerology), stream.device, cached=True))
+    return Frames(samples, pilots.expand_as(samples), setup)
+
+
+def synthesize(setup: Setup, truth: Truth, pilots: Tensor, *, follow_satellite: bool = True) -> Frames:
+    """Noise-free frames of a geometry of your own, differentiable in every tensor of `setup` and `truth`.
+
+    Without `truth.gains`, the direct path has unit amplitude and the RIS path follows the link budget.
+    `pilots` is [frames or 1, L, K] and sets the precision.
+    """
+    samples = Renderer(trace_paths(setup, truth, follow_satellite), setup.numerology, pilots.dtype)(compact(pilots))
+    return Frames(samples, pilots.expand_as(samples), setup)
+
+
+def paths_of(truth: Truth) -> Paths:
+    """The paths of a truth that the simulator made."""
+    if truth.paths is None:
+        raise InputError("this truth has no paths: only the simulator gives them, and files do not keep them")
+    return truth.paths
+
+
+def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]:
+    # Checking a tensor that is already on the GPU would make the host wait for it.
+    on_host = not isinstance(value, Tensor) or value.device.type == "cpu"
+    if on_host and not np.all(np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB):
+        raise InputError(f"{name} must be finite and within ±{MAX_SNR_DB:g}; for no noise, pass noise=False")
+    levels = torch.as_tensor(value, dtype=torch.float64, device=stream.device).flatten()
+    if len(levels) not in (1, stream.count):
+        raise InputError(f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames")
+    return levels.expand(stream.count)
+
+
+def _doppler_spread(scenario: Scenario) -> float:
+    altitude, effects = scenario.satellite.altitude, scenario.effects
+    if scenario.orbit is not None:
+        altitude = scenario.orbit.state[0][2]
+    reach = scenario.user.reach(scenario.ris.position) + 4 * effects.ris_position_error
+    reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
+    return (orbital_speed(altitude) * reach / altitude + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT
