@@ -12,6 +12,11 @@ import torchleo
 LAYERS = [
     "core",
     "geometry",
+    # Reading named arrays knows nothing of frames, so a scenario can name a file of them.
+    "io.stored",
+    "io.npz",
+    "io.matlab",
+    "io.arrays",
     "orbits",
     "scenario",
     "signal",
@@ -33,12 +38,18 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def layer_of(module):
+    found = [index for index, name in enumerate(LAYERS) if f"{module}.".startswith(f"torchleo.{name}.")]
+    assert found or module in ("torchleo.__init__", "torchleo.__main__"), f"{module} is in no layer"
+    return found[0] if found else len(LAYERS)
+
+
 def test_imports_run_one_way():
     for path in (ROOT / "torchleo").rglob("*.py"):
-        layer = path.relative_to(ROOT / "torchleo").parts[0].removesuffix(".py")
+        own = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if layer in LAYERS and isinstance(node, ast.ImportFrom) and node.module.startswith("torchleo."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {node.module}"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchleo."):
+                assert layer_of(node.module) <= own, f"{path} imports {node.module}"
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

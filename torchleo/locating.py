@@ -5,7 +5,7 @@ import functools
 import importlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +75,21 @@ def locate(
     limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
     given = {name: float(value) for name, value in limits.items() if value is not None}
     return chosen(frames.replace(setup=setup.replace(search=dataclasses.replace(setup.search, **given))))
+
+
+def locate_each(estimators: Sequence[Estimator], frames: Frames) -> list[Fix]:
+    """Each estimator's fixes of the same frames. The snapshot, and the `ml` fix that `paper` reads, are made once."""
+    snapshot = functools.cache(lambda: acquire(frames))
+    ml_fix = functools.cache(lambda: resolve("ml")(snapshot()))
+
+    def fix_of(estimator: Estimator) -> Fix:
+        if estimator.function is maximum_likelihood:
+            return ml_fix()
+        if estimator.function is algorithm_1:
+            return algorithm_1(frames, ml_fix())
+        return estimator(snapshot() if estimator.on_snapshots else frames)
+
+    return [fix_of(estimator) for estimator in estimators]
 
 
 def with_prior(setup: Setup, scenario: Scenario) -> Setup:

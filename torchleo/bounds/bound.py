@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.surface import angle_gradients
 from torchleo.model.parameters import ChannelParameters
 from torchleo.model.state import COSINES, DELAYS, RATES
 
@@ -44,14 +45,11 @@ def channel_gradients(
     departure: Float64[Tensor, "frames 3"], mid_time: float, state_size: int
 ) -> Float64[Tensor, "frames 6 state"]:
     """Derivatives of the channel parameters by the state."""
-    x, y, z = departure.unbind(-1)
-    pair = torch.eye(2, dtype=x.dtype, device=x.device) / SPEED_OF_LIGHT
-    gradients = x.new_zeros(len(x), 6, state_size)
+    pair = torch.eye(2, dtype=departure.dtype, device=departure.device) / SPEED_OF_LIGHT
+    gradients = departure.new_zeros(len(departure), 6, state_size)
     gradients[:, DELAYS, DELAYS] = gradients[:, RATES, RATES] = pair
     gradients[:, DELAYS, RATES] = pair * mid_time
-    level = 1 - z.square()
-    by_cosines = torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1)
-    gradients[:, COSINES, COSINES] = by_cosines.unflatten(-1, (2, 2))
+    gradients[:, COSINES, COSINES] = angle_gradients(departure)
     return gradients
 
 

@@ -7,11 +7,11 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.bounds.bound import Bound, bound_from, channel_gradients
-from torchleo.bounds.crlb import setup_bound
+from torchleo.bounds.crlb import crlb
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.ml.fitting import Fit, Fitter
-from torchleo.estimators.ml.reporting import channel_parameters, clocks
+from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.jacobian import per_state
 from torchleo.model.parameters import ChannelParameters
@@ -23,7 +23,9 @@ from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import Level, draw_channel, frame_stream, paths_of
 
+# From the truth, the fit of a noise-free frame converges in far fewer.
 _STEPS = 12
+# A step for finite differences: truncation and complex64 rounding then each cost about 1e-4.
 _DIFFERENCE_IN_CELLS = 3e-3
 
 
@@ -58,12 +60,12 @@ def mcrb(
 def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     assert truth.clock_bias is not None and truth.cfo is not None and truth.noise_variance is not None
     setup, paths, numerology = snapshot.setup, paths_of(truth), snapshot.setup.numerology
-    period = 1 / numerology.subcarrier_spacing_hz
+    period = snapshot.bands.delay_period
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
     start = state_of(setup, truth.position[:, None], velocity[:, None])
-    delay = paths.delay_at(numerology.mid_time)[:, 0]
-    start[..., DELAYS] += SPEED_OF_LIGHT * wrap(delay - snapshot.delay, period)[:, None, None]
-    start[..., RATES] += SPEED_OF_LIGHT * (paths.doppler[:, 0] - snapshot.doppler)[:, None, None]
+    delay_m, range_rate = snapshot.direct_path_of(paths)
+    start[..., DELAYS] += delay_m[:, None, None]
+    start[..., RATES] += range_rate[:, None, None]
     fitter, weight = Fitter(snapshot), torch.ones_like(start[..., 0])
     fit = fitter.refine(fitter.refine(start, weight, _STEPS).state, weight, 2)
     spread = _sandwich(fitter, fit) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
@@ -83,7 +85,7 @@ def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     errors = channel_parameters(snapshot, fit.state[:, 0]).minus(ChannelParameters.of_truth(setup, truth), period)
     gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, fit.state.shape[-1]) @ fitter.free
     channel = _mean_square(gradients, spread, errors.stacked())
-    matched = setup_bound(setup, truth)
+    matched = crlb(snapshot, truth)
     return bound_from(user, channel, torch.zeros_like(snapshot.finite)).where(matched.cause == 0, matched)
 
 
@@ -100,15 +102,15 @@ def _sandwich(fitter: Fitter, fit: Fit) -> Float64[Tensor, "frames free free"]:
     to_columns = free.new_zeros(len(gains), 2 + size, 4 + free.shape[1])
     to_columns[:, :2, :4] = parts
     to_columns[:, 2:, 4:] = per_state(gains, size)[..., None] * free
-    outer = (to_columns.mH @ fitter.inner_products(fit.state, fit.weight).gram[:, 0] @ to_columns).real
+    outer = (to_columns.mH @ fitter.normal_equations(fit.state, fit.weight).gram[:, 0] @ to_columns).real
 
     # A differs from B by the model's curvature along the residual.
-    signal = (fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0]
+    signal = fitter.snapshot.bands.spread((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
     on_residual = Fitter(fitter.snapshot.replace(data=(fitter.snapshot.data - signal).to(torch.complex64)))
     steps = _DIFFERENCE_IN_CELLS * (fitter.free * fitter.cells[:, None]).amax(0)
     moves = fitter.free.mT * steps[:, None]
     states = fit.state + torch.cat([torch.zeros_like(moves[:1]), moves, -moves])
-    correlation = on_residual.inner_products(states, fit.weight.expand(-1, states.shape[1])).correlation
+    correlation = on_residual.normal_equations(states, fit.weight.expand(-1, states.shape[1])).correlation
     ahead, behind = (correlation[:, 1:] @ to_columns[..., 4:].conj()).real.chunk(2, 1)
     curvature = torch.zeros_like(outer)
     curvature[:, 4:, 4:] = (ahead - behind) / (2 * steps[:, None])

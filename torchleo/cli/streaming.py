@@ -107,19 +107,22 @@ def _tasks(paths: list[Path], layout: str | None, estimate: Callable[[Frames], F
 
 
 def _rows(path: Path, start: int, fix: Fix) -> list[Message]:
-    """An estimate whose covariance is infinite is a guess that says nothing, and is not written."""
-    unknown = fix.covariance.isinf().any(-1).any(-1)
+    """A guess that says nothing is not written: all of a fix whose covariance is infinite, but for known angles."""
+    no_position = fix.covariance.isinf().any(-1).any(-1)
+    no_direction = no_position & ~(fix.azimuth_std.isfinite() | fix.elevation_std.isfinite())
     columns = {
         name: getattr(fix, name)
         for name in ("position", "clock_bias", "cfo", "covariance", "clock_bias_std", "cfo_std")
     }
     columns |= {field.name: getattr(fix.channel, field.name) for field in dataclasses.fields(fix.channel)}
+    columns |= {"azimuth_std": fix.azimuth_std, "elevation_std": fix.elevation_std}
+    unknown = {name: no_direction if name.startswith(("azimuth", "elevation")) else no_position for name in columns}
     table = {
         "file": [str(path)] * len(fix),
         "frame": range(start, start + len(fix)),
         "status": fix.reasons,
         **{
-            name: values.masked_fill(unknown.reshape(-1, *[1] * (values.ndim - 1)), torch.nan).tolist()
+            name: values.masked_fill(unknown[name].reshape(-1, *[1] * (values.ndim - 1)), torch.nan).tolist()
             for name, values in columns.items()
         },
     }

@@ -39,3 +39,12 @@ def power(value: Tensor) -> Tensor:
 def centred_range(count: int, device: torch.device) -> Tensor:
     """0, 1, ... count - 1, less their mean, in float64."""
     return torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
+
+
+def orthonormal_pair(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt on two complex vectors along the last axis. One that is zero, or adds nothing, comes out zero."""
+    first = first * power(first).sum(-1, keepdim=True).clamp_min(1e-200).rsqrt()
+    rest = second - first * (first.conj() * second).sum(-1, keepdim=True)
+    return first, rest * (
+        power(rest).sum(-1, keepdim=True) + 1e-24 * power(second).sum(-1, keepdim=True) + 1e-200
+    ).rsqrt()

@@ -1,31 +1,32 @@
-"""Tables from which the RIS path's correlation with a snapshot follows for any direction and delay.
+"""Tables from which the RIS path's correlation with a snapshot follows, for any direction and delay.
 
-Each splits into a *static* part, the mean over the symbols, where the direct path and all static echoes live,
-and a *varying* part that only the RIS can cause.
+They split the snapshot into its static component, where the direct path and its echoes are, and its dynamic component,
+which only the RIS can cause.
 """
 
 import dataclasses
 import math
 
 import torch
-from jaxtyping import Complex, Complex64, Complex128, Float64
+from jaxtyping import Complex, Complex64, Complex128, Float, Float64
 from torch import Tensor
 
+from torchleo.core.batch import Batch
 from torchleo.core.phases import centred_range, phasor
 from torchleo.geometry.surface import line_steering
 from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 
-@dataclasses.dataclass(frozen=True)
-class Correlation:
-    """For a path g = Ω·a along the symbols by b along the bands."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Correlation(Batch):
+    """For a path that is g = Ω·a along the symbols, with the profiles Ω and a steering vector a, by a response b."""
 
-    dynamic: Complex64[Tensor, "frames bands elements"]
-    """bᵀ·varying·a is the inner product of the data's dynamic component with the path."""
-    static_data: Complex128[Tensor, "frames bands"]
-    """The data summed over the symbols, over √L."""
+    dynamic: Complex64[Tensor, "frames size elements"]
+    """bᵀ·dynamic·a is the inner product of the data's dynamic component with the path."""
+    static_data: Complex128[Tensor, "frames size"]
+    """The data's static component, in orthonormal coordinates."""
     static_profile: Complex64[Tensor, "frames elements"]
-    """steady_profile·a is g summed over the symbols, over √L."""
+    """(static_profile·a)·b is the path's static component; only roughly so, unless the grid is separable."""
 
 
 def correlate(
@@ -33,24 +34,28 @@ def correlate(
     profile: Complex64[Tensor, "frames symbols elements"],
     range_rates: Float64[Tensor, "frames 2"],
 ) -> Correlation:
-    """The tables for a direct path and a RIS path of these rates."""
-    numerology = snapshot.setup.numerology
+    """The tables for a direct path and a RIS path of these range rates."""
+    numerology, bands = snapshot.setup.numerology, snapshot.bands
     root = math.sqrt(numerology.symbols)
     relative = torch.stack([-range_rates[:, 0], range_rates[:, 1] - range_rates[:, 0]], 1)
-    undo_direct, ris_turn = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
+    undo_direct, ris_doppler = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
     data = snapshot.data * undo_direct
-    static = data.sum(1, dtype=torch.complex128) / root
-    dynamic = (data - (static / root).to(data.dtype)[:, None]).conj() * ris_turn
-    tables = torch.cat([dynamic, ris_turn / root], -1).mT @ profile
+    static = bands.match(data).sum(1, dtype=torch.complex128) / root
+    dynamic = bands.match(data - bands.spread((static / root).to(data.dtype)[:, None])).conj() * ris_doppler
+    weights = (bands.symbol_weights(data.device) / root).float()[..., None]
+    tables = torch.cat([dynamic, ris_doppler * weights], -1).mT @ profile
     return Correlation(tables[:, :-1], static, tables[:, -1])
 
 
 def autocorrelation(
-    profile: Complex64[Tensor, "frames symbols elements"], shape: tuple[int, int]
+    profile: Complex64[Tensor, "frames symbols elements"],
+    shape: tuple[int, int],
+    weights: Float[Tensor, "#frames #symbols"] | None = None,
 ) -> Complex64[Tensor, "frames x_lags z_lags"]:
-    """The profiles' autocorrelation over the surface, summed over the symbols: all that ‖g‖² depends on.
+    """The profiles' autocorrelation over the surface, summed over the symbols with these weights.
 
-    A DFT along z first makes it cost N^1.5 a symbol, where the profiles' Gram matrix would cost N².
+    Its Fourier transform is Σ_l weights[l]·|g[l]|² for every direction (Wiener-Khinchin). A DFT along z first makes it
+    cost N^1.5 a symbol, where the profiles' Gram matrix would cost N².
     """
     columns, rows = shape
     device, bins = profile.device, 2 * rows - 1
@@ -60,7 +65,7 @@ def autocorrelation(
     )
     # For matrices this narrow a real product is twice as fast as a complex one.
     parts = torch.view_as_real(spectra).flatten(-2).unflatten(-1, (-1, 2 * columns))
-    pairs = parts.mT @ parts
+    pairs = parts.mT @ (parts if weights is None else parts * weights.to(parts.dtype)[:, None, :, None])
     real = pairs[..., ::2, ::2] + pairs[..., 1::2, 1::2]
     products = torch.complex(real, pairs[..., ::2, 1::2] - pairs[..., 1::2, ::2]).flatten(-2)
     index = torch.arange(columns, device=device)
@@ -70,11 +75,19 @@ def autocorrelation(
     return along_x.mT @ (phasor(-frequencies * centred_range(bins, device), profile.dtype) / bins)
 
 
+def energy_table_of(
+    snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"]
+) -> Complex64[Tensor, "frames x_lags z_lags"]:
+    """`autocorrelation`, with each symbol weighted by its pilots' energy."""
+    weights = None if snapshot.bands.grid.uniform else snapshot.bands.symbol_weights(snapshot.device)
+    return autocorrelation(profile, snapshot.setup.ris_shape, weights)
+
+
 def array_energy(
     table: Complex[Tensor, "frames x_lags z_lags"],
-    cosines: Float64[Tensor, "frames points 2"],
+    frequency: Float64[Tensor, "frames points 2"],
     dtype: torch.dtype = torch.complex128,
 ) -> Float64[Tensor, "frames points"]:
-    """‖g‖² from `autocorrelation`, for the summed cosines of incidence and departure."""
-    along_x, along_z = (line_steering(table.shape[1 + i], cosines[..., i], dtype) for i in (0, 1))
+    """‖g‖², the energy that the profiles send towards each spatial frequency, from their `autocorrelation`."""
+    along_x, along_z = (line_steering(table.shape[1 + i], frequency[..., i], dtype) for i in (0, 1))
     return ((along_x @ table.to(dtype)) * along_z).sum(-1).real.double()

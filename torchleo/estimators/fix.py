@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 7
     AMBIGUOUS = 8
     OUTSIDE_TRAINING = 9
+    NO_ELEVATION = 10
+    NO_AZIMUTH = 11
+    GRATING_LOBES = 12
 
     @property
     def reason(self) -> str:
@@ -48,7 +51,19 @@ _REASONS = {
     Status.NOT_CONVERGED: "not converged",
     Status.AMBIGUOUS: "several positions fit",
     Status.OUTSIDE_TRAINING: "outside the training range",
+    Status.NO_ELEVATION: "elevation not observable",
+    Status.NO_AZIMUTH: "azimuth not observable",
+    Status.GRATING_LOBES: "grating lobes: several directions fit",
 }
+
+
+# The statuses with which the geometry allows no position, however well the model fits.
+NO_POSITION = (Status.DEGENERATE, Status.NO_ELEVATION, Status.NO_AZIMUTH)
+
+
+def is_one_of(status: Int64[Tensor, " frames"], *codes: Status) -> Bool[Tensor, " frames"]:
+    """Which frames have one of these statuses."""
+    return torch.stack([status == code for code in codes]).any(0)
 
 
 def flagged(status: Int64[Tensor, " frames"], tests: Iterable[tuple[Tensor, Status]]) -> Int64[Tensor, " frames"]:
@@ -67,19 +82,29 @@ class Fix(Batch):
     """
 
     position: Float64[Tensor, "frames 3"]
+    """Of the user, in metres; for one who moves, at the middle of the frame."""
     clock_bias: Float64[Tensor, " frames"]
-    """Within ±1/(2Δf)."""
+    """In seconds, within ±1/(2Δf)."""
     cfo: Float64[Tensor, " frames"]
-    """Relative: 1e-6 is 1 ppm."""
+    """The carrier frequency offset, relative: 1e-6 is 1 ppm."""
     covariance: Float64[Tensor, "frames 3 3"]
-    """Of the position."""
+    """Of the position, in m²."""
     clock_bias_std: Float64[Tensor, " frames"]
+    """The clock bias's standard deviation, in seconds."""
     cfo_std: Float64[Tensor, " frames"]
+    """The CFO's standard deviation."""
     status: Int64[Tensor, " frames"]
     """Values of `Status`."""
     channel: ChannelParameters
+    """The delays and Dopplers of both paths, and the direction from the RIS."""
     gains: Complex128[Tensor, "frames 2"]
     """α of the direct path and of one element's path, in the units of the samples."""
+    azimuth_std: Float64[Tensor, " frames"]
+    elevation_std: Float64[Tensor, " frames"]
+    """The standard deviations of `channel.azimuth` and `channel.elevation`, in radians.
+
+    They are finite wherever the angle could be had, even if the position could not.
+    """
 
     @property
     def ok(self) -> Bool[Tensor, " frames"]:
@@ -112,6 +137,8 @@ class Fix(Batch):
             status=(~position.isfinite().all(-1)).long() * int(Status.NOT_CONVERGED),
             channel=ChannelParameters(*[unknown] * 6),
             gains=unknown[:, None].repeat(1, 2).to(torch.complex128),
+            azimuth_std=unknown,
+            elevation_std=unknown,
         )
 
 
@@ -119,3 +146,9 @@ def fix_in_chunks(estimator: Callable[[Snapshot], Fix], snapshot: Snapshot) -> F
     """The estimator's fixes, worked out in chunks that fit the memory budget."""
     parts = in_chunks(lambda at: estimator(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device)
     return Fix.cat(list(parts))
+
+
+def nan_where_not_finite(fix: Fix) -> Fix:
+    """`fix`, with NaN for the frames whose samples were not finite."""
+    blank = Fix.from_position(torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf))
+    return fix.where(fix.status != Status.NON_FINITE, blank.replace(status=fix.status))

@@ -7,29 +7,33 @@ import torch
 from torch import Tensor
 
 from torchleo.core.devices import in_chunks
+from torchleo.core.errors import InputError
 from torchleo.core.phases import phasor, power, wrap
 from torchleo.estimators.correlation import array_energy, autocorrelation
-from torchleo.estimators.fix import Fix
-from torchleo.estimators.ml.cross_check import cross_check
+from torchleo.estimators.cross_check import cross_check
+from torchleo.estimators.fix import Fix, fix_in_chunks
+from torchleo.estimators.ml.estimator import maximum_likelihood
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.directions import to_global, unit_vector
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, steering
 from torchleo.model.parameters import ChannelParameters
-from torchleo.model.rays import array_gain, cast_rays
-from torchleo.receiver.acquisition import check_estimable, satellite_to_ris
+from torchleo.model.rays import array_gain, cast_rays, satellite_to_ris
+from torchleo.receiver.acquisition import acquire
 from torchleo.receiver.coarse_search import doppler_peak_heights
-from torchleo.receiver.demodulation import band_tables, demodulator, input_scale
-from torchleo.receiver.fine_synchronisation import synchronised_snapshot
+from torchleo.receiver.demodulation import Demodulator, band_tables, input_scale
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.ramps import block_sums, ramp, ramp_tables
 from torchleo.signal.setup import Setup
-from torchleo.signal.snapshot import nominal_focus, slow_time_response
+from torchleo.signal.snapshot import slow_time_response
 
-_FFT_SIZE = 2**13
+# Peaks of a coarser FFT that are zoomed into; the tests show that this finds the full FFT's peak.
 _ZOOMED_PEAKS = 8
+# Table I: the FFT's size, and the points, rounds and half-widths (m, m/s, rad) of the grid searches.
+_FFT_SIZE = 2**13
 _GRID_POINTS = 10
 _ITERATIONS = 10
 _DELAY_SPAN = 5.0
@@ -37,21 +41,37 @@ _RATE_SPAN = 7.0
 _ANGLE_SPAN = math.radians(45)
 # Sub-bands for the refinements. Summing bends the peak by 1/64² of its distance from their centre: under 1 mm.
 _REFINEMENT_BANDS = 64
+# Pilots that were typed with two or three decimals still count as being of unit modulus.
+_PILOT_RIPPLE = 0.01
 
 
 @torch.no_grad()
-def algorithm_1(frames: Frames) -> Fix:
-    """The `paper` estimator. The algorithm has no covariance or status of its own; `vet` adds them."""
-    check_estimable(frames.setup)
-    size = frames.setup.profile_bytes + 16 * _REFINEMENT_BANDS * frames.setup.numerology.symbols
-    return Fix.cat(list(in_chunks(lambda chosen: _locate(frames[chosen]), len(frames), size, frames.device)))
+def algorithm_1(frames: Frames, ml_fix: Fix | None = None) -> Fix:
+    """The `paper` estimator.
+
+    The algorithm has no covariance or status of its own. They come from `ml_fix`, the maximum-likelihood fix of the
+    same frames, which is worked out if it is not given.
+    """
+    setup, numerology = frames.setup, frames.setup.numerology
+    if not covers(numerology, frames.grid):
+        raise InputError("the paper estimator needs a pilot of unit modulus in every cell, and equal prefixes; use ml")
+    if ml_fix is None:
+        ml_fix = fix_in_chunks(maximum_likelihood, acquire(frames))
+    size = setup.profile_bytes + 16 * _REFINEMENT_BANDS * numerology.symbols
+    fix = Fix.cat(list(in_chunks(lambda chosen: _locate(frames[chosen]), len(frames), size, frames.device)))
+    return cross_check(numerology, fix, ml_fix)
+
+
+def covers(numerology: Numerology, grid: ResourceGrid) -> bool:
+    """Whether the paper's algorithm is defined for such frames."""
+    return grid.ripple <= _PILOT_RIPPLE and not isinstance(numerology.cp_fraction, tuple)
 
 
 def _locate(frames: Frames) -> Fix:
     """Two passes over the samples, a few frames at a time; the refinements run on their sums, all at once."""
     setup, numerology = frames.setup, frames.setup.numerology
-    count, scale = numerology.subcarriers, input_scale(frames.samples)
-    narrow = Bands(numerology, max(1, count // _REFINEMENT_BANDS))
+    count, scale = numerology.subcarriers, input_scale(frames)
+    narrow = Bands(numerology, max(1, count // _REFINEMENT_BANDS), ResourceGrid.full(numerology.symbols, count))
 
     def each_chunk(work: Callable[[slice], tuple[Tensor, ...]]) -> list[Tensor]:
         size = 12 * _coarse_size(numerology.symbols) * _coarse_size(count)
@@ -61,31 +81,24 @@ def _locate(frames: Frames) -> Fix:
         ]
 
     known_delay, known_doppler = satellite_to_ris(setup)
-    first_spectrum = demodulator(frames, scale, known_doppler)
+    first_spectrum = Demodulator(frames, scale, known_doppler)
     delay, doppler, sums = each_chunk(
         lambda at: _coarse_direct(first_spectrum(at), narrow, known_delay[at], known_doppler[at])
     )
     delay, doppler = _refine_direct(sums, narrow, delay, doppler, known_doppler)
 
     # The gain is fitted after demodulating again, or the CFO's inter-carrier interference would stay behind.
-    mid_delay, drift, bands = delay - doppler * numerology.mid_time, setup.drift(), Bands.covering(setup)
-    second_spectrum = demodulator(frames, scale, doppler)
-
-    def second_pass(at: slice) -> tuple[Tensor, ...]:
-        spectrum = second_spectrum(at)
-        chosen_drift = None if drift is None else drift[at]
-        data = block_sums(spectrum, *band_tables(mid_delay[at], doppler[at], chosen_drift, bands, nominal_focus(setup)))
-        return data, *_coarse_ris(spectrum, narrow, delay[at], doppler[at])
-
-    data, direct_gain, ris_delay, sums = each_chunk(second_pass)
+    second_spectrum = Demodulator(frames, scale, doppler)
+    direct_gain, ris_delay, sums = each_chunk(
+        lambda at: _coarse_ris(second_spectrum(at), narrow, delay[at], doppler[at])
+    )
     azimuth, elevation = _refine_direction(sums.sum(-1), setup)
     ris_delay, ris_gain = _refine_ris(
         sums, narrow, ris_delay, array_gain(setup, unit_vector(azimuth, elevation)[:, None])
     )
     channel = ChannelParameters(delay, ris_delay, doppler, doppler, azimuth, elevation)
     gains = torch.stack([direct_gain, ris_gain], -1) / scale[:, None]
-    fix = _position_fix(setup, channel).replace(channel=channel, gains=gains)
-    return cross_check(synchronised_snapshot(data, mid_delay, doppler, bands, setup, scale), fix)
+    return _position_fix(setup, channel).replace(channel=channel, gains=gains)
 
 
 def _coarse_direct(spectrum: Tensor, bands: Bands, known_delay: Tensor, known_doppler: Tensor) -> tuple[Tensor, ...]:
@@ -177,15 +190,14 @@ def _refine_direction(along_symbols: Tensor, setup: Setup) -> list[Tensor]:
     """Equation (22), starting from boresight."""
     on_elements = (along_symbols.conj()[:, None] @ setup.ris_profile).mT.to(torch.complex128)
     energy_table = autocorrelation(setup.ris_profile, setup.ris_shape)
-    incidence = cosines_of(setup.incidence)[:, None]
 
     def score(azimuths: Tensor, elevations: Tensor) -> Tensor:
         direction = unit_vector(*torch.broadcast_tensors(azimuths[:, :, None], elevations[:, None, :]))
-        cosines = incidence + cosines_of(direction).flatten(1, 2)
-        matched = power(steering(setup.ris_shape, cosines, torch.complex128) @ on_elements)[..., 0]
-        return (matched / array_energy(energy_table, cosines)).unflatten(1, (_GRID_POINTS, _GRID_POINTS))
+        frequency = setup.spatial_frequency(cosines_of(direction).flatten(1, 2))
+        matched = power(steering(setup.ris_shape, frequency, torch.complex128) @ on_elements)[..., 0]
+        return (matched / array_energy(energy_table, frequency)).unflatten(1, (_GRID_POINTS, _GRID_POINTS))
 
-    level = torch.zeros_like(incidence[:, 0, 0])
+    level = torch.zeros_like(setup.ris_position[:, 0])
     return _halving_search(score, [level + math.pi / 2, level], [_ANGLE_SPAN, _ANGLE_SPAN])
 
 
@@ -193,7 +205,7 @@ def _refine_ris(sums: Tensor, bands: Bands, delay: Tensor, response: Tensor) -> 
     """Equation (23), on sub-band sums, and the RIS path's gain."""
     numerology = bands.numerology
     along_band = (response.conj()[:, None] @ sums).mT.to(torch.complex128)
-    offsets = SPEED_OF_LIGHT * bands.wavenumbers(sums.device) + (numerology.centre_hz - numerology.carrier_hz)
+    offsets = SPEED_OF_LIGHT * bands.wavenumbers(sums.device) + (numerology.mean_hz - numerology.carrier_hz)
 
     def correlation(delays: Tensor) -> Tensor:
         return (phasor((delays - delay[:, None])[..., None] * offsets) @ along_band)[..., 0]

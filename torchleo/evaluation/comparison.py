@@ -14,12 +14,15 @@ from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
+from torchleo.estimators.paper import covers
 from torchleo.evaluation.folder import Folder, pack, unpack
 from torchleo.evaluation.job import Job
 from torchleo.evaluation.results import Results
 from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
+from torchleo.simulator.pilots import grid_of
+from torchleo.simulator.scene import numerology_of
 from torchleo.simulator.simulation import frame_stream
 
 Progress = Callable[[int, int], None]
@@ -47,7 +50,7 @@ def evaluate(
 
     Args:
         estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
-            learned and prior, or the first two if the scenario gives no prior.
+            learned and prior, less those that need a prior or a grid that the scenario does not give.
         snr_db, tx_power_dbm, trials: replace the scenario's sweep.
         checkpoint: your own weights for "learned".
         out: the folder for tables and figures. A run that was interrupted there goes on where it stopped.
@@ -93,6 +96,8 @@ def _named(
     if estimators is None:
         informed = scenario.user.region is not None or scenario.ris.profile == "beam"
         estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
+        if not covers(numerology_of(scenario), grid_of(scenario)):
+            estimators = estimators[1:]
     if not isinstance(estimators, Mapping):
         listed = [estimators] if isinstance(estimators, str) or callable(estimators) else list(estimators)
         names = [

@@ -17,7 +17,8 @@ from torchleo.core.plotting import literal, new_figure
 from torchleo.core.text import rows_of
 from torchleo.locating import Estimator
 from torchleo.scenario.scenario import Scenario
-from torchleo.simulator.scene import draw_scene, frame_bytes_of, pilots_of
+from torchleo.simulator.pilots import grid_of, pilots_of
+from torchleo.simulator.scene import draw_scene, frame_bytes_of
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, frame_stream, render_frames
 
@@ -76,7 +77,7 @@ def map_ground(
         part = stream[start : start + size]
         cells = torch.arange(start, start + part.count, device=device) // trials
         scene = draw_channel(scenario, part, snr_db, position=places[cells])
-        bound = setup_bound(scene.setup, scene.truth, pilots.expand(part.count, -1, -1))
+        bound = setup_bound(scene.setup, scene.truth, pilots, grid_of(scenario))
         squares[0].index_add_(0, cells, bound.position.square())
         if estimator is not None:
             fix = estimator((snapshots_of if estimator.on_snapshots else render_frames)(scenario, scene, part))

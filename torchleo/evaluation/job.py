@@ -14,9 +14,8 @@ from torchleo.bounds.mcrb import mcrb
 from torchleo.core.devices import block_size
 from torchleo.core.phases import wrap
 from torchleo.estimators.fix import Fix
-from torchleo.locating import Estimator
+from torchleo.locating import Estimator, locate_each
 from torchleo.model.parameters import ChannelParameters
-from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.setup import Setup
@@ -60,8 +59,7 @@ class Job:
         level, start, count = block
         which = {"count": count, "seed": self.seed, "device": device, "start": start, **self.levels[level]}
         frames, truth = simulate(self.scenario, **which)
-        snapshot = acquire(frames) if any(one.on_snapshots for one in self.estimators.values()) else frames
-        fixes = [one(snapshot if one.on_snapshots else frames) for one in self.estimators.values()]
+        fixes = locate_each(list(self.estimators.values()), frames)
         assert truth.snr_db is not None
         record = {
             "snr_db": truth.snr_db,

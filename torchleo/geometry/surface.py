@@ -1,16 +1,63 @@
-"""The RIS as an array. It lies in its local x-z plane and faces +y.
+"""The RIS as a uniform planar array. It lies in its local x-z plane and faces +y.
 
-Element n = ix·Nz + iz sits at (ix - (Nx-1)/2, 0, iz - (Nz-1)/2)·λ/2. The array sees a direction only through
-its *cosines*, the x and z parts of the unit vector; a reflection adds those of its two directions.
+Element n = ix·Nz + iz sits at (ix - (Nx-1)/2, 0, iz - (Nz-1)/2) times the spacing. The array sees a direction only
+through its direction cosines, the x and z parts of the unit vector, and a reflection adds those of its two
+directions. That sum, times the spacing in half wavelengths, is the path's *spatial frequency*. It repeats every 2.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
-from torchleo.core.phases import centred_range, outer_phasor
+from torchleo.core.errors import InputError
+from torchleo.core.phases import centred_range, outer_phasor, wrap
 
+# Ellingson, arXiv 1912.06759: it gives a half-wavelength cell the gain of its own area.
 _ELEMENT_PATTERN_EXPONENT = 0.57
+# Spacings outside these, in wavelengths, are taken for a mistake of unit.
+_SPACING_LIMITS = (0.01, 10.0)
+
+
+def checked_spacing(spacing: Any, wavelength: float) -> tuple[float, float]:
+    """One or two distances between elements as a pair, for x and z, in metres."""
+    values = np.ravel(spacing).astype(float).tolist()
+    low, high = (limit * wavelength for limit in _SPACING_LIMITS)
+    if len(values) not in (1, 2) or not all(low <= value <= high for value in values):
+        raise InputError(
+            f"ris_spacing is {values}; give one or two distances in metres, from {low:.3g} to {high:.3g} "
+            f"at this wavelength of {wavelength:.3g} m"
+        )
+    return values[0], values[-1]
+
+
+def in_half_wavelengths(spacing: tuple[float, float] | None, wavelength: float) -> tuple[float, float]:
+    """A spacing in metres, or None for half a wavelength, over half a wavelength."""
+    return (1.0, 1.0) if spacing is None else (2 * spacing[0] / wavelength, 2 * spacing[1] / wavelength)
+
+
+def per_axis(pairs: Float64[Tensor, "*batch 2"], factors: tuple[float, float]) -> Float64[Tensor, "*batch 2"]:
+    """Values for x and z, each times its own factor."""
+    if factors == (1.0, 1.0):
+        return pairs
+    return torch.stack([pairs[..., 0] * factors[0], pairs[..., 1] * factors[1]], -1)
+
+
+def nearest_to_boresight(
+    cosines: Float64[Tensor, "*batch 2"], spacing_ratio: tuple[float, float]
+) -> Float64[Tensor, "*batch 2"]:
+    """Of all the direction cosines that the array cannot tell from these, the smallest."""
+    return per_axis(wrap(per_axis(cosines, spacing_ratio), 2.0), (1 / spacing_ratio[0], 1 / spacing_ratio[1]))
+
+
+def grating_lobes(
+    cosines: Float64[Tensor, "*batch 2"], spacing_ratio: tuple[float, float]
+) -> Float64[Tensor, "*batch 8 2"]:
+    """The eight nearest cosines that the array cannot tell from these. Those within the unit circle are directions."""
+    steps = [(2 * x / spacing_ratio[0], 2 * z / spacing_ratio[1]) for x in (-1, 0, 1) for z in (-1, 0, 1) if x or z]
+    return cosines[..., None, :] + torch.tensor(steps, dtype=cosines.dtype, device=cosines.device)
 
 
 def cosines_of(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch 2"]:
@@ -25,26 +72,43 @@ def direction_from(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*ba
 
 
 def element_offsets(shape: tuple[int, int], device: torch.device) -> Float64[Tensor, "2 elements"]:
-    """The x and z place of each element, in half wavelengths from the centre."""
+    """The x and z place of each element, in spacings from the centre."""
     x, z = (centred_range(side, device) for side in shape)
     return torch.stack(torch.meshgrid(x, z, indexing="ij")).flatten(1)
 
 
-def line_steering(side: int, cosine: Float64[Tensor, "*batch"], dtype: torch.dtype) -> Complex[Tensor, "*batch side"]:
-    """exp(jπ·offset·cosine) along one row of elements."""
-    return outer_phasor(cosine, centred_range(side, cosine.device) / 2, dtype)
+def line_steering(
+    side: int, frequency: Float64[Tensor, "*batch"], dtype: torch.dtype
+) -> Complex[Tensor, "*batch side"]:
+    """The steering vector of one row of elements for a spatial frequency: exp(jπ·offset·frequency)."""
+    return outer_phasor(frequency, centred_range(side, frequency.device) / 2, dtype)
 
 
 def steering(
-    shape: tuple[int, int], cosines: Float64[Tensor, "*batch 2"], dtype: torch.dtype = torch.complex64
+    shape: tuple[int, int], frequency: Float64[Tensor, "*batch 2"], dtype: torch.dtype = torch.complex64
 ) -> Complex[Tensor, "*batch elements"]:
-    """The paper's a(θ): exp(j(2π/λ) p_n·u) for every element."""
-    along_x = line_steering(shape[0], cosines[..., 0], dtype)
-    along_z = line_steering(shape[1], cosines[..., 1], dtype)
+    """The steering vector for a spatial frequency, the paper's a(θ): exp(j(2π/λ) p_n·u) for every element."""
+    along_x = line_steering(shape[0], frequency[..., 0], dtype)
+    along_z = line_steering(shape[1], frequency[..., 1], dtype)
     return (along_x[..., :, None] * along_z[..., None, :]).flatten(-2)
 
 
-def element_amplitude(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch"]:
-    """Square root of the element gain π·cos(ψ)^0.57 (Ellingson, arXiv 1912.06759); zero behind."""
+def element_amplitude(
+    direction: Float64[Tensor, "*batch 3"], spacing_ratio: tuple[float, float] = (1.0, 1.0), isotropic: bool = False
+) -> Float64[Tensor, "*batch"]:
+    """Square root of an element's gain, which is zero behind the surface.
+
+    In front it is π·cos(ψ)^0.57, or 1 if `isotropic`. A cell under half a wavelength square has less, by its area.
+    """
     ahead = direction[..., 1]
-    return (ahead > 0) * ahead.clamp_min(1e-300) ** (_ELEMENT_PATTERN_EXPONENT / 2) * torch.pi**0.5
+    if isotropic:
+        return (ahead > 0).double()
+    boresight_gain = torch.pi * min(1.0, spacing_ratio[0] * spacing_ratio[1])
+    return (ahead > 0) * ahead.clamp_min(1e-300) ** (_ELEMENT_PATTERN_EXPONENT / 2) * boresight_gain**0.5
+
+
+def angle_gradients(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch 2 2"]:
+    """Derivatives of the azimuth and the elevation of a RIS-local unit vector by its two direction cosines."""
+    x, y, z = direction.unbind(-1)
+    level = 1 - z.square()
+    return torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1).unflatten(-1, (2, 2))

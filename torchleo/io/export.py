@@ -12,7 +12,8 @@ from torchleo.core.streams import Stream
 from torchleo.io.writing import Destination
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
-from torchleo.simulator.scene import frame_bytes_of, numerology_of, pilots_of
+from torchleo.simulator.pilots import pilots_of
+from torchleo.simulator.scene import frame_bytes_of, numerology_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
 _MAX_SHARDS = 100_000

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchleo.core.errors import InputError
-from torchleo.io.stored import Stored, reading
+from torchleo.io.stored import Stored, Streamed, reading
 
 _PIECE_BYTES = 2**22
 
@@ -55,10 +55,9 @@ def _stored(file: IO[bytes], size: int) -> Stored:
 def write_npz(
     path: Path,
     arrays: Mapping[str, np.ndarray],
-    shape: tuple[int, ...] = (),
-    blocks: Iterable[np.ndarray] = (),
+    signal: Streamed | None = None,
 ) -> None:
-    """Write `arrays`; and, if it has a `shape`, `samples` from its complex64 blocks."""
+    """Write `arrays`, and `signal` if there is one."""
     with zipfile.ZipFile(path, "w") as archive:
 
         def member(name: str) -> IO[bytes]:
@@ -68,8 +67,8 @@ def write_npz(
         for name, values in arrays.items():
             with member(name) as file:
                 npy.write_array(file, np.asarray(values, order="C"), allow_pickle=False)
-        if shape:
-            with member("samples") as file:
-                npy.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
-                for block in blocks:
+        if signal is not None:
+            with member(signal.name) as file:
+                npy.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": signal.shape})
+                for block in signal.blocks:
                     file.write(np.ascontiguousarray(block, "<c8").reshape(-1).view(np.uint8).data)

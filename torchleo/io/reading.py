@@ -1,9 +1,10 @@
 """Opening a frame file of any format, and reading it a few frames at a time."""
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -13,32 +14,42 @@ import torch
 
 from torchleo.core.devices import block_size, resolve_device
 from torchleo.core.errors import InputError
-from torchleo.core.limits import MAX_FRAMES, check_bytes, check_frame_size
+from torchleo.core.limits import check_bytes
 from torchleo.core.text import require_file
-from torchleo.io.matlab.files import open_mat
-from torchleo.io.npz import open_npz
-from torchleo.io.schema import arrays as schema
-from torchleo.io.schema.checks import check_geometry, checked
-from torchleo.io.schema.layout import Field, grid_fields, small_field
+from torchleo.io.arrays import open_arrays
+from torchleo.io.conventions import (
+    check_conventions,
+    direct_energy,
+    readings_of_samples,
+    readings_of_timing,
+    warn_of_ambiguities,
+)
+from torchleo.io.schema.arrays import NAMES, samples_from_spectrum, setup_from, truth_from
+from torchleo.io.schema.checks import check_geometry
+from torchleo.io.schema.contents import Contents
+from torchleo.io.schema.transmitter import in_local_axes, moved_on
+from torchleo.io.sigmf.frames import Place, RecordedFrames
 from torchleo.io.sigmf.recording import SIGMF_SUFFIXES, Recording
-from torchleo.io.stored import Stored, reading
 from torchleo.signal.frames import Frames, Truth
-from torchleo.signal.numerology import Numerology
-from torchleo.signal.setup import Search
+from torchleo.signal.grid import ResourceGrid
 
+# The share of the direct path's energy that a Doppler shift of 0.5% of a subcarrier takes from it.
+_ICI_MARGIN = 1e-4
 FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
-# How often a file may repeat a constant, once for each frame.
-_MAX_REPEATS = 2**22
 
 
 class FrameFile:
-    """A file whose shapes have been checked and whose frames are read on demand. Use it in a `with` block."""
+    """A file whose shapes have been checked and whose frames are read on demand. Use it in a `with` block.
+
+    `layout` is "numpy" or "matlab", for a file whose shapes do not tell its orientation.
+    """
 
     def __init__(self, source: str | os.PathLike[str], layout: str | None = None) -> None:
         self.path = Path(source)
         self._stack = contextlib.ExitStack()
-        self._recording: Recording | None = None
-        self._shared: dict[str, np.ndarray] = {}
+        self._recorded: RecordedFrames | None = None
+        self._shared_grid: ResourceGrid | None = None
+        self._conventions_checked = False
         if self.path.suffix.lower() not in SIGMF_SUFFIXES:
             require_file(self.path)
         try:
@@ -55,13 +66,13 @@ class FrameFile:
         self._stack.close()
 
     def __len__(self) -> int:
-        return self._count
+        return self._contents.rows if self._recorded is None else len(self._recorded.places)
 
     @property
     def frame_bytes(self) -> int:
         """About what one frame takes in memory."""
-        grids = [field for name, field in self._fields.items() if name in schema.GRIDS[1:] and field.frames > 1]
-        return self.numerology.frame_bytes + sum(8 * field.shape[0] * field.shape[1] for field in grids)
+        grids = [self._contents.fields[name] for name in ("pilots", "ris_profile") if name in self._contents.fields]
+        return self.numerology.frame_bytes + sum(8 * math.prod(field.shape) for field in grids if field.frames > 1)
 
     def blocks(self) -> list[slice]:
         """Ranges of frames that are small enough to hold."""
@@ -78,6 +89,37 @@ class FrameFile:
         """The same with zeros that take no memory for samples, as a bound needs."""
         return self._read(frames, device, samples=False)
 
+    def _open(self, layout: str | None) -> None:
+        recording = Recording(self.path) if self.path.suffix.lower() in SIGMF_SUFFIXES else None
+        path = self.path if recording is None else recording.geometry_path
+        if path.suffix.lower() not in (".npz", ".mat"):
+            raise InputError("is not a frame file: the name must end in .npz, .mat or .sigmf-meta")
+        self._contents = contents = Contents(path, open_arrays(path, NAMES, self._stack), layout, recording is not None)
+        self.numerology, self.ris_shape, self.search = (
+            contents.constants[name] for name in ("numerology", "ris_shape", "search")
+        )
+        if recording is not None:
+            pilots_differ = contents.fields["pilots"].frames > 1
+            self._recorded = RecordedFrames(
+                recording, contents.rows, pilots_differ, lambda row: self._rows([row], False)[0]
+            )
+        if contents.ici_is_open:
+            self._choose_ici()
+
+    def _choose_ici(self) -> None:
+        """Take a spectrum to hold inter-carrier interference if the direct path of its first frame is stronger so."""
+        options = [
+            self._contents.numerology(self.numerology.symbols, self.numerology.subcarriers, ici)
+            for ici in (False, True)
+        ]
+        energies = []
+        for self.numerology in options:
+            try:
+                energies.append(direct_energy(self._rows([0], True)[0]))
+            except InputError:
+                energies.append(0.0)
+        self.numerology = options[energies[1] > (1 + _ICI_MARGIN) * energies[0]]
+
     def _read(self, frames: slice, device: torch.device, samples: bool) -> tuple[Frames, Truth | None]:
         chosen = range(len(self))[frames]
         if chosen.step != 1 or not chosen:
@@ -85,90 +127,63 @@ class FrameFile:
         with self._named():
             size = self.frame_bytes - (0 if samples else self.numerology.frame_bytes)
             check_bytes(len(chosen) * size, f"{len(chosen)} frames", "read blocks of them with FrameFile")
-            part = slice(chosen.start, chosen.stop)
-            arrays = {
-                name: self._values(name, field, part)
-                for name, field in self._fields.items()
-                if samples or name != "samples"
-            }
-            check_geometry(arrays)
-            tensors = {name: torch.from_numpy(values).to(device) for name, values in arrays.items()}
-            tensors = {name: values.expand(len(chosen), *values.shape[1:]) for name, values in tensors.items()}
-            setup, pilots = (
-                schema.setup_from(tensors, self.numerology, self.ris_shape, self.search),
-                tensors["pilots"],
-            )
-            if samples and self._recording is not None:
-                tensors["samples"] = self._recording.frames(chosen, setup, pilots)
-            found = tensors.get("samples", pilots.new_zeros(()).expand_as(pilots))
-            return Frames(found, pilots, setup), schema.truth_from(tensors)
+            places = [] if self._recorded is None else self._recorded.places[chosen.start : chosen.stop]
+            found, truth = self._rows([place.row for place in places] or chosen, samples, places)
+            if samples and not self._conventions_checked:
+                self._check_conventions(found[0], places)
+            if samples and self._recorded is not None:
+                found = found.replace(samples=self._recorded.samples(places, found))
+        return found.to(device), None if truth is None else truth.to(device)
 
-    def _open(self, layout: str | None) -> None:
-        path = self.path
-        if path.suffix.lower() in SIGMF_SUFFIXES:
-            self._recording = Recording(path)
-            path = self._recording.geometry_path
-        if path.suffix.lower() not in (".npz", ".mat"):
-            raise InputError("is not a frame file: the name must end in .npz, .mat or .sigmf-meta")
-        is_npz = path.suffix.lower() == ".npz"
-        arrays = (open_npz if is_npz else open_mat)(path, schema.NAMES, self._stack)
-        if "format_version" in arrays:
-            version = self._values(
-                "format_version", small_field("format_version", arrays["format_version"], (), 1, False)
-            )[0]
-            if version != schema.FORMAT_VERSION:
-                advice = "upgrade torchleo" if version > schema.FORMAT_VERSION else "no such version exists"
-                raise InputError(
-                    f"format_version is {version:g}, and this release reads {schema.FORMAT_VERSION}; {advice}"
-                )
-        if self._recording is not None:
-            arrays.pop("samples", None)
-        missing = [name for name in ("samples",) * (self._recording is None) + schema.REQUIRED if name not in arrays]
-        if missing:
-            raise InputError(f"the array{'s' * (len(missing) > 1)} {', '.join(missing)} cannot be found in {path.name}")
-        self._lay_out(arrays, layout or ("numpy" if is_npz else "matlab" if "matlab_layout" in arrays else None))
+    def _rows(self, rows: Sequence[int], samples: bool, places: Sequence[Place] = ()) -> tuple[Frames, Truth | None]:
+        """The frames that these rows of the arrays describe, on the CPU. A recording's get no samples here."""
+        contents, span = self._contents, slice(rows[0], rows[-1] + 1)
+        # Channel estimates have no pilots, so it is their own zeros that mark the unused cells.
+        wanted = [
+            name for name in contents.fields if samples or name != contents.signal or "pilots" not in contents.fields
+        ]
+        arrays = {name: contents.values(name, contents.fields[name], span) for name in wanted}
+        if len(rows) > span.stop - span.start > 1:
+            arrays = {name: one[np.subtract(rows, rows[0])] if len(one) > 1 else one for name, one in arrays.items()}
+        arrays = in_local_axes(arrays)
+        check_geometry(arrays)
+        if any(place.elapsed for place in places):
+            arrays = moved_on(arrays, np.array([place.elapsed for place in places]), self._held_for_a_capture(arrays))
+        if "pilots" not in arrays:
+            arrays["spectrum"], arrays["pilots"] = _measured_cells(arrays["spectrum"])
 
-    def _lay_out(self, arrays: dict[str, Stored], layout: str | None) -> None:
-        sides = self._constant("ris_shape", arrays["ris_shape"], (2,))
-        if (sides != sides.round()).any() or sides.min() < 1:
-            raise InputError(f"ris_shape is {sides.tolist()}; it must be two whole numbers of 1 or more")
-        self.ris_shape = (int(sides[0]), int(sides[1]))
-        check_frame_size(1, 1, self.ris_shape)
-        self._fields, frames_last = grid_fields(arrays, self.ris_shape[0] * self.ris_shape[1], layout)
-        symbols, subcarriers = self._fields["pilots"].shape
-        check_frame_size(subcarriers, symbols, self.ris_shape)
-        self._count = self._fields["samples"].frames if self._recording is None else len(self._recording)
-        if self._count > MAX_FRAMES:
-            raise InputError(f"samples holds {self._count} frames, past the limit of {MAX_FRAMES}")
-        for name, field in self._fields.items():
-            if field.frames not in (1, self._count):
-                raise InputError(f"{name} holds {field.frames} frames, and the recording {self._count} captures")
-        for name in (name for name in schema.PER_FRAME if name in arrays):
-            self._fields[name] = small_field(name, arrays[name], schema.PER_FRAME[name], self._count, frames_last)
-        carrier, spacing, prefix = (float(self._constant(name, arrays[name], ())) for name in schema.RADIO)
-        self.numerology = Numerology(carrier, spacing, prefix, subcarriers, symbols)
-        self.search = Search(
-            **{name: float(self._constant(name, arrays[name], ())) for name in schema.SEARCH if name in arrays}
-        )
+        tensors = {name: torch.from_numpy(one).expand(len(rows), *one.shape[1:]) for name, one in arrays.items()}
+        setup, pilots = setup_from(tensors, {**contents.constants, "numerology": self.numerology}), tensors["pilots"]
+        if "spectrum" in tensors:
+            tensors["samples"] = samples_from_spectrum(tensors["spectrum"], self.numerology)
+        found = Frames(tensors.get("samples", pilots.new_zeros(()).expand_as(pilots)), pilots, setup)
+        grid = self._shared_grid or found.grid
+        if "pilots" in contents.fields and contents.fields["pilots"].frames == 1:
+            self._shared_grid = grid
+        return found.with_grid(grid), truth_from(tensors)
 
-    def _constant(self, name: str, stored: Stored, shape: tuple[int, ...]) -> np.ndarray:
-        """An array that may have a frame axis, but must be the same for all frames."""
-        frames = min(_MAX_REPEATS, max(1, math.prod(stored.shape) // math.prod(shape)))
-        values = self._values(name, small_field(name, stored, shape, frames, self.path.suffix.lower() == ".mat"))
-        if (values != values[0]).any():
-            raise InputError(f"{name} differs between frames; put the frames of each value in a file of their own")
-        return values[0]
+    def _held_for_a_capture(self, arrays: dict[str, np.ndarray]) -> list[str]:
+        """The arrays that give the first frame of a capture, and so must be moved on for its later frames."""
+        assert self._recorded is not None
+        fields, each = self._contents.fields, self._recorded.row_for_each_frame
+        return [
+            name
+            for name in arrays
+            if not each or all(one.frames == 1 for key, one in fields.items() if key.startswith(name))
+        ]
 
-    def _values(self, name: str, field: Field, frames: slice = slice(None)) -> np.ndarray:
-        if name in self._shared:
-            return self._shared[name].copy()
-        with reading(name):
-            values = field.read(frames)
-        with np.errstate(all="ignore"):
-            values = checked(name, values)
-        if field.frames == 1 and name != "samples":
-            self._shared[name] = values.copy()
-        return values
+    def _check_conventions(self, frame: Frames, places: list[Place]) -> None:
+        name = self.path.name
+        if self._recorded is not None:
+            cut = functools.partial(self._recorded.rough, places[0])
+            frame, foreign = cut(frame), not self._recorded.recording.written_by_torchleo
+            check_conventions(frame, readings_of_timing(frame, cut, recorded=True), name, warn_if_unsure=foreign)
+        elif self._contents.signal == "samples":
+            check_conventions(frame, readings_of_samples(frame), name)
+        elif self.numerology.ici:
+            check_conventions(frame, readings_of_timing(frame, lambda other: other, recorded=False), name)
+        warn_of_ambiguities(frame, name)
+        self._conventions_checked = True
 
     @contextlib.contextmanager
     def _named(self) -> Iterator[None]:
@@ -176,6 +191,14 @@ class FrameFile:
             yield
         except InputError as error:
             raise InputError(f"{self.path}: {str(error).removeprefix(f'{self.path}: ')}") from None
+
+
+def _measured_cells(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Channel estimates, and pilots of 1 where they were measured: not at zeros, nor on subcarriers of NaN alone."""
+    measured = (channel != 0) & ~np.isnan(channel).all(1, keepdims=True)
+    measured |= ~measured.any((1, 2), keepdims=True)
+    pilots = measured[:1] if (measured == measured[:1]).all() else measured
+    return np.where(measured, channel, 0), pilots.astype(np.complex64)
 
 
 def load_frames(

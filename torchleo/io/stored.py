@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,3 +60,11 @@ def optional_module(name: str, extra: str) -> ModuleType:
         raise InputError(
             f"this format needs {name.partition('.')[0]}: install torchleo with its [{extra}] extra"
         ) from None
+
+
+class Streamed(NamedTuple):
+    """A complex64 array [frames, L, K] that is written a block of frames at a time."""
+
+    name: str
+    shape: tuple[int, ...]
+    blocks: Iterable[np.ndarray]

@@ -12,8 +12,9 @@ from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
 from torchleo.io.matlab.files import write_mat
 from torchleo.io.npz import write_npz
-from torchleo.io.schema.arrays import arrays_from
+from torchleo.io.schema.arrays import arrays_from, signal_name, stored_signal
 from torchleo.io.sigmf.recording import DATATYPES, GEOMETRY_SUFFIXES, SIGMF_SUFFIXES, sibling, write_recording
+from torchleo.io.stored import Streamed
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.setup import Setup
 
@@ -49,18 +50,19 @@ class Destination:
         """Write frames whose samples come a block at a time."""
         suffix = self.path.suffix.lower()
         shape = (len(setup), setup.numerology.symbols, setup.numerology.subcarriers)
-        samples = (block.samples.detach().cpu().resolve_conj().numpy() for block in blocks)
+        signal = Streamed(signal_name(setup.numerology), shape, map(stored_signal, blocks))
+        if suffix in SIGMF_SUFFIXES and not setup.numerology.ici:
+            raise InputError(f"{self.path}: channel estimates are no waveform; write them as .npz or .mat")
         # The first file takes its name last, so a recording's metadata appears only once the rest is there.
         with contextlib.ExitStack() as stack:
             paths = [stack.enter_context(atomic_path(path, self.overwrite)) for path in self.files]
             if suffix == ".npz":
-                write_npz(paths[0], arrays_from(setup, pilots, truth), shape, samples)
+                write_npz(paths[0], arrays_from(setup, pilots, truth), signal)
             elif suffix == ".mat":
                 write_mat(
                     paths[0],
                     arrays_from(setup, pilots, truth, matlab=True),
-                    shape,
-                    samples,
+                    signal,
                     self.mat_version == "7.3",
                 )
             else:

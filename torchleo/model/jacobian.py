@@ -1,10 +1,13 @@
-"""The signal of a state and its derivatives. Each is an outer product, so none is ever formed.
+"""The two paths' basis functions and their Jacobian, in factored form.
 
-The *columns* are the two paths at unit gain, then the derivative by each entry of the state.
+The signal is Σ gain·s(state) ⊗ b(state) over both paths: a slow-time factor s along the symbols, by a response b
+along the bands. Each derivative is such an outer product too, so none is ever formed in full. The *columns* of the
+Jacobian are the two basis functions (the derivatives by the gains), then the derivative by each entry of the state.
 """
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Complex128, Float64
@@ -12,10 +15,10 @@ from torch import Tensor
 
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot
-from torchleo.geometry.surface import cosines_of, element_offsets, steering
+from torchleo.geometry.surface import element_offsets, per_axis, steering
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINE_RATES, COSINES, DELAYS, RATES, position_of, velocity_of
-from torchleo.signal.bands import Bands
+from torchleo.signal.bands import Bands, WeightedBands
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_response
 
@@ -26,7 +29,7 @@ class Jacobian:
 
     slow: Complex128[Tensor, "frames points slow symbols"]
     """The paths; their derivatives by rate; the RIS path's by the cosines, and by their rates."""
-    band: Complex128[Tensor, "frames points 4 bands"]
+    band: Complex128[Tensor, "frames points 4 size"]
     """The paths; their derivatives by delay."""
 
 
@@ -59,15 +62,30 @@ def jacobian(
     slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:, :]]
     if setup.moving:
         slow.append(ris[..., 1:, :] * centred_times(numerology, device))
-    band = bands.response(state[..., DELAYS], focus[:, None, None])
-    return Jacobian(torch.cat(slow, -2), torch.cat([band, band * (-1j * math.tau * bands.wavenumbers(device))], -2))
+    band = bands.response_and_slope(state[..., DELAYS], focus[:, None, None])
+    return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
 
 
-def gram(slow_gram: Tensor, band: Tensor) -> Complex128[Tensor, "frames points columns columns"]:
-    """Inner products of the columns, from those of their slow factors."""
-    size = slow_gram.shape[-1]
-    band_gram = per_column_band(per_column_band(inner_products(band), -1, size), -2, size)
-    return per_column_slow(per_column_slow(slow_gram, -1), -2) * band_gram
+class Gram(NamedTuple):
+    """Inner products of the columns of a Jacobian."""
+
+    products: Complex128[Tensor, "frames points columns columns"]
+    """With each other."""
+    static: Complex128[Tensor, "frames points columns size"]
+    """With an orthonormal basis of the static component."""
+
+
+def gram(bands: Bands, factors: Jacobian) -> Gram:
+    """JᴴJ from the factors of J. The static component is what turns as the direct path does, which is row 0."""
+    slow, state_size = factors.slow, factors.slow.shape[-2]
+    band, root = per_column_band(factors.band, -2, state_size), math.sqrt(slow.shape[-1])
+    if isinstance(bands, WeightedBands):
+        coupling = bands.coupling(slow.conj()[..., :, None, :] * slow[..., None, :, :])
+        coupled = per_column_slow(bands.coupled(per_column_slow(coupling, 3), band[:, :, None]), 2)
+        return Gram((band.conj()[..., None, :] * coupled).sum(-1), coupled[:, :, 0] / root)
+    slow_gram = per_column_slow(per_column_slow(inner_products(slow), -1), -2)
+    band_gram = per_column_band(per_column_band(inner_products(factors.band), -1, state_size), -2, state_size)
+    return Gram(slow_gram * band_gram, slow_gram[..., 0, :, None] / root * band)
 
 
 def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tensor, "*batch rows rows"]:
@@ -89,15 +107,19 @@ def drifting_profile(
     receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
     bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
     motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
-    turned = steering(setup.ris_shape, state[..., None, COSINE_RATES] * times[:, None], dtype)
+    turned = steering(
+        setup.ris_shape, per_axis(state[..., None, COSINE_RATES], setup.spacing_ratio) * times[:, None], dtype
+    )
     return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
 
 
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
     """g, and its derivatives by the two cosines."""
     profile = setup.ris_profile
-    response = steering(setup.ris_shape, state[..., COSINES] + cosines_of(setup.incidence)[:, None], profile.dtype)
-    slopes = (1j * math.pi * element_offsets(setup.ris_shape, state.device)).to(profile.dtype)
+    response = steering(setup.ris_shape, setup.spatial_frequency(state[..., COSINES]), profile.dtype)
+    slopes = (1j * math.pi * per_axis(element_offsets(setup.ris_shape, state.device).mT, setup.spacing_ratio).mT).to(
+        profile.dtype
+    )
     weights = torch.cat([response[..., None, :], response[..., None, :] * slopes], -2)
     if setup.moving:
         gains = weights @ drifting_profile(setup, state).mT

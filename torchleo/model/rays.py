@@ -60,9 +60,14 @@ def free_space_amplitude(wavelength: float, length: Float64[Tensor, "*batch"]) -
     return wavelength / (4 * math.pi * length)
 
 
+def element_gain_root(setup: Setup, direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch"]:
+    """`element_amplitude` of this setup's elements, towards a RIS-local direction."""
+    return element_amplitude(direction, setup.spacing_ratio, setup.ris_isotropic)
+
+
 def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
     """|α_sru / α_su|: the path through one element against the direct path."""
-    pattern = element_amplitude(setup.incidence)[:, None] * element_amplitude(rays.departure)
+    pattern = element_gain_root(setup, setup.incidence)[:, None] * element_gain_root(setup, rays.departure)
     inbound_length = torch.linalg.vector_norm(setup.to_satellite, dim=-1, keepdim=True)
     last_leg = free_space_amplitude(setup.numerology.wavelength, rays.distance)
     return pattern * last_leg * rays.direct_length / inbound_length
@@ -70,11 +75,11 @@ def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames poin
 
 def array_gain(setup: Setup, departure: Float64[Tensor, "frames times 3"]) -> Complex[Tensor, "frames symbols"]:
     """g[l] = Σ_n ω[l,n]·exp(j(2π/λ) p_n·(u_sat + u_ue)), for one direction or for one in each symbol."""
-    cosines = cosines_of(setup.incidence[:, None] + departure)
+    frequency = setup.spatial_frequency(cosines_of(departure))
     profile = setup.ris_profile
     if departure.shape[1] == 1:
-        return (steering(setup.ris_shape, cosines, profile.dtype) @ profile.mT)[:, 0]
-    along_x, along_z = (line_steering(setup.ris_shape[i], cosines[..., i], profile.dtype) for i in (0, 1))
+        return (steering(setup.ris_shape, frequency, profile.dtype) @ profile.mT)[:, 0]
+    along_x, along_z = (line_steering(setup.ris_shape[i], frequency[..., i], profile.dtype) for i in (0, 1))
     return ((profile.unflatten(-1, setup.ris_shape) * along_z[..., None, :]).sum(-1) * along_x).sum(-1)
 
 
@@ -90,3 +95,9 @@ def delays_and_dopplers(setup: Setup, truth: Truth) -> tuple[Float64[Tensor, "fr
         # The position is that at the middle of the frame, and the delay that at its start.
         length, range_rate = length + own_rate * setup.numerology.mid_time, range_rate + own_rate
     return length / SPEED_OF_LIGHT + truth.clock_bias[:, None], range_rate / SPEED_OF_LIGHT + truth.cfo[:, None]
+
+
+def satellite_to_ris(setup: Setup) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
+    """τ_sr and ν_sr, the known values about which the user's delays and Dopplers are unwrapped."""
+    length, towards = length_and_direction(setup.to_satellite)
+    return length / SPEED_OF_LIGHT, -dot(setup.sat_velocity, towards) / SPEED_OF_LIGHT

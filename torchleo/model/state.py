@@ -92,7 +92,8 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
     """The Jacobians that carry information about the state over to the user."""
     mid_time, distance = setup.numerology.mid_time, rays.distance[..., None]
     outward, skyward = rays.outward, rays.skyward
-    closing = _across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
+    closing = _across(setup.sat_velocity[:, None] - velocity, skyward) / rays.direct_length[..., None]
+    closing_at_rest = _across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
     sideways = _across(velocity, outward)
     by_velocity = _by_velocity(setup, rays)
     cosines = by_velocity[..., 1:, :]
@@ -100,7 +101,7 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
     of_state = outward.new_zeros(*outward.shape[:-1], 8, 8)
     of_state[..., DELAYS, 3] = 1
     of_state[..., RATES, 4] = 1
-    of_state[..., RIS_DELAY, :3] = outward + skyward + mid_time * closing
+    of_state[..., RIS_DELAY, :3] = outward + skyward + mid_time * closing_at_rest
     of_state[..., RIS_RATE, :3] = -closing - sideways / distance
     of_state[..., RIS_RATE, 5:] = by_velocity[..., 0, :]
     of_state[..., COSINES, :3] = cosines

@@ -12,6 +12,8 @@ from skyfield.api import EarthSatellite, load, wgs84
 from skyfield.framelib import itrs
 
 from torchleo.core.errors import InputError, InputWarning
+from torchleo.geometry.constants import EARTH_ROTATION_RATE, SPEED_OF_LIGHT
+from torchleo.geometry.earth import check_site, site_axes
 from torchleo.orbits.elements import Elements
 
 Site = tuple[float, float, float]
@@ -35,13 +37,6 @@ class Pass:
     """Clockwise from north."""
 
 
-def check_site(site: Site) -> None:
-    """Refuse what is not latitude and longitude in degrees, and height in metres."""
-    latitude, longitude, height = site
-    if not (abs(latitude) <= 90 and -180 <= longitude <= 360 and -500 <= height <= 50_000):
-        raise InputError(f"site {site} must be latitude (±90°), longitude (-180° to 360°) and height (-500 to 50000 m)")
-
-
 def nearest_in_time(satellites: Iterable[Elements], time: datetime.datetime) -> list[Elements]:
     """One set of elements for each satellite, since a file may hold its history. Warns of stale ones."""
     nearest: dict[int | str, Elements] = {}
@@ -61,20 +56,28 @@ def nearest_in_time(satellites: Iterable[Elements], time: datetime.datetime) -> 
 
 
 def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndarray:
-    """Rows of position, velocity and acceleration in SI units, in the site's frame, which turns with the Earth."""
+    """Rows of position, velocity and acceleration in SI units, of the satellite as the site receives it at `time`.
+
+    The position is where the satellite was when the signal left it, in the site's axes as they stand when it arrives.
+    Its distance is then c times the light time. The derivatives are by the time of arrival.
+    """
     check_site(site)
-    now = _timescale().from_datetime(time)
-    times = _timescale().tt_jd(now.whole, now.tt_fraction + np.array([-1, 0, 1]) * _STEP_SECONDS / 86_400)
-    place = wgs84.latlon(*site)
-    before, at, after = _satellite(elements).at(times).frame_xyz(itrs).m.T - place.itrs_xyz.m
-    if not np.isfinite([before, at, after]).all():
-        raise InputError(f"{elements.name} has decayed by {time:%Y-%m-%d}, or its elements are too old for SGP4")
-    latitude, longitude = np.radians(site[:2])
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    now, (origin, axes) = _timescale().from_datetime(time), site_axes(np.array(site, float))
+    arrivals, light_time = np.array([-1, 0, 1]) * _STEP_SECONDS, np.zeros(3)
+    # Each round divides the error by c over the satellite's speed.
+    for _ in range(4):
+        sent = _timescale().tt_jd(now.whole, now.tt_fraction + (arrivals - light_time) / 86_400)
+        x, y, z = _satellite(elements).at(sent).frame_xyz(itrs).m
+        if not np.isfinite([x, y, z]).all():
+            raise InputError(f"{elements.name} has decayed by {time:%Y-%m-%d}, or its elements are too old for SGP4")
+        # The Earth turns under the signal on its way (the Sagnac effect).
+        level = (x + 1j * y) * np.exp(-1j * EARTH_ROTATION_RATE * light_time)
+        positions = np.stack([level.real, level.imag, z], -1) - origin
+        light_time = np.linalg.norm(positions, axis=-1) / SPEED_OF_LIGHT
+    before, at, after = positions
     # SGP4's own velocity is not quite the derivative of its position, and Doppler must agree with range.
     state = [at, (after - before) / (2 * _STEP_SECONDS), (after - 2 * at + before) / _STEP_SECONDS**2]
-    return np.array(state) @ np.array([east, np.cross(up, east), up]).T
+    return np.array(state) @ axes.T
 
 
 def find_passes(satellites: Iterable[Elements], site: Site, start: datetime.datetime, hours: float) -> list[Pass]:

@@ -1,62 +1,151 @@
-"""."""
+"""Coarse synchronisation: the direct path's delay and Doppler, from the peak of a delay-Doppler map."""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from jaxtyping import Complex64, Float
+from jaxtyping import Bool, Complex64, Float, Float64
 from torch import Tensor
 
 from torchleo.core.devices import in_chunks
-from torchleo.core.phases import phasor, power, wrap
+from torchleo.core.peaks import parabola_peak, peak_of_tone
+from torchleo.core.phases import centred_range, phasor, power, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.receiver.demodulation import demodulator
-from torchleo.receiver.fine_synchronisation import parabola_peak
+from torchleo.model.rays import satellite_to_ris
+from torchleo.receiver.demodulation import Demodulator
+from torchleo.receiver.fine_synchronisation import cfo_limit
 from torchleo.signal.frames import Frames
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import ramp_from, ramp_tables, table_width
+from torchleo.signal.ramps import ramp, ramp_from, ramp_tables, table_width
 from torchleo.signal.snapshot import centred_times
 
+# A quarter of a Table I frame, which finds the direct path 20 dB below the SNR that a position needs.
 _MIN_SEARCHED_SAMPLES = 128_000
+# Delays that get a closer look. A longer list found no more paths at the threshold.
 _SHORTLIST = 128
-# In periods of the slow-time Doppler ambiguity: how far one guess reaches, and how far apart several lie.
-_REACH, _SPACING = 0.45, 0.6
+# In cycles a symbol: how far one guess of the CFO reaches, where inter-carrier interference costs 2.7 dB.
+_REACH = 0.45
+# Cycles of phase error that unequal prefixes may cause, at the end of that reach: under 0.7 dB.
+_UNEVEN_CYCLES = 0.15
 
 
-def searched_symbols(numerology: Numerology) -> int:
-    """How many symbols the coarse search reads."""
-    wanted = max(numerology.symbols // 4, _MIN_SEARCHED_SAMPLES // numerology.subcarriers, 16)
-    return min(numerology.symbols, wanted)
+class _Peak(NamedTuple):
+    height: Float64[Tensor, " frames"]
+    delay: Float64[Tensor, " frames"]
+    """Seconds at the middle of the frame, modulo 1/Δf."""
+    cfo: Float64[Tensor, " frames"]
+    """The Doppler less the known Doppler at the RIS."""
 
 
-def coarse_search(frames: Frames, scale: Tensor, doppler: Tensor, drift: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mid-frame delay, modulo 1/Δf, and the Doppler of the highest peak of the delay-Doppler map."""
-    setup, numerology, device = frames.setup, frames.setup.numerology, frames.device
-    count, subcarriers = searched_symbols(numerology), numerology.subcarriers
-    rows = slice((numerology.symbols - count) // 2, (numerology.symbols + count) // 2)
-    times = centred_times(numerology, device)[rows]
-    known_change = -doppler[:, None] * times + (0 if drift is None else drift[:, rows] / SPEED_OF_LIGHT)
-    period = 1 / (numerology.centre_hz * numerology.symbol_period)
+def coarse_search(
+    frames: Frames, scale: Float64[Tensor, " frames"], drift: Float64[Tensor, "frames symbols"] | None
+) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
+    """The mid-frame delay, modulo 1/Δf, and the Doppler of the strongest static path."""
+    setup, grid = frames.setup, frames.grid
+    delay_doppler = _DelayDopplerMap(frames, scale, drift)
+    limit, zero = cfo_limit(setup) / delay_doppler.period, torch.zeros_like(scale)
+    if not setup.numerology.ici:
+        # Nothing tells a Doppler from its aliases here, so only those near the expected one count.
+        peak = delay_doppler.peak(zero, min(limit, grid.doppler_period / 2))
+    else:
+        peaks = [delay_doppler.peak(zero + cfo) for cfo in delay_doppler.guesses(limit)]
+        best = torch.stack([one.height for one in peaks], 1).argmax(1, keepdim=True)
+        peak = _Peak(*(torch.stack(part, 1).gather(1, best)[:, 0] for part in zip(*peaks, strict=True)))
+        if grid.doppler_period < 1:
+            # Empty symbols and staggered combs have aliases from symbol to symbol, but none within a symbol.
+            peak = delay_doppler.peak(delay_doppler.fast_time_cfo(peak), grid.doppler_period / 2)
+    return peak.delay, delay_doppler.known_doppler + peak.cfo
 
-    def peak_for(cfo: float) -> Tensor:
-        slope = numerology.subcarrier_spacing_hz * (known_change - cfo * times)
-        # About the middle subcarrier, so that every guess of the CFO sees the same slow-time frequency.
-        turn = phasor(numerology.centre_hz * known_change - slope * ((subcarriers - 1) / 2), torch.complex64)
-        coarse, fine = ramp_tables(slope, subcarriers, table_width(subcarriers))
-        coarse, spectrum_of = coarse * turn[..., None], demodulator(frames, scale, doppler + cfo)
+
+def searched_symbols(numerology: Numerology, grid: ResourceGrid) -> tuple[int, ...] | range:
+    """The symbols that the coarse search reads: the middle ones of those with pilots."""
+    used = grid.used_symbols
+    count = min(len(used), max(len(used) // 4, _MIN_SEARCHED_SAMPLES // numerology.subcarriers, 16))
+    return used[(len(used) - count) // 2 : (len(used) + count) // 2]
+
+
+class _DelayDopplerMap:
+    """A 2-D FFT of the matched-filter outputs, once the known Doppler and range migration are removed."""
+
+    def __init__(self, frames: Frames, scale: Tensor, drift: Tensor | None) -> None:
+        self.frames, self.scale = frames, scale / frames.grid.largest
+        self.numerology = numerology = frames.setup.numerology
+        searched = searched_symbols(numerology, frames.grid)
+        self.rows = slice(searched[0], searched[-1] + 1)
+        self.times = centred_times(numerology, frames.device)[self.rows]
+        self.known_doppler = satellite_to_ris(frames.setup)[1]
+        self.known_change = -self.known_doppler[:, None] * self.times
+        if drift is not None:
+            self.known_change = self.known_change + drift[:, self.rows] / SPEED_OF_LIGHT
+        self.period = 1 / (numerology.mean_hz * numerology.symbol_period)
+        # A grid may have a sidelobe along the delay that is higher than the main lobe half a bin off its peak.
+        self.delay_bins = numerology.subcarriers * (1 if frames.grid.uniform else 2)
+
+    def guesses(self, limit: float) -> list[float]:
+        """CFOs to demodulate with, which between them cover ±`limit` cycles a symbol."""
+        starts = self.numerology.symbol_starts[self.rows] / self.numerology.symbol_period
+        unevenness = float(np.ptp(starts - np.arange(len(starts))))
+        reach = min(_REACH, _UNEVEN_CYCLES / max(unevenness, 1e-9))
+        spacing = 4 / 3 * reach
+        count = 1 if limit <= reach else math.ceil(2 * limit / spacing)
+        return [(index - (count - 1) / 2) * spacing * self.period for index in range(count)]
+
+    def peak(self, cfo: Float64[Tensor, " frames"], window: float | None = None) -> _Peak:
+        """The highest peak after demodulating with this CFO; if asked, within `window` cycles a symbol of it."""
+        numerology, count = self.numerology, len(self.times)
+        coarse, fine = self._alignment(cfo)
+        demodulate = Demodulator(self.frames, self.scale, self.known_doppler + cfo)
+
+        def allowed(bins: int, sign: int) -> Tensor | None:
+            if window is None:
+                return None
+            cycles = sign * torch.arange(bins, dtype=torch.float64, device=cfo.device) / bins
+            return wrap(cycles - cfo[:, None] / self.period, 1.0).abs() <= max(window, 0.5 / bins)
+
+        in_window = allowed(count, -1)
 
         def work(at: slice) -> tuple[Tensor, Tensor]:
-            return _round_highest_peak(spectrum_of(at, rows).mul_(ramp_from(coarse[at], fine[at], subcarriers)))
+            spectrum = demodulate(at, self.rows).mul_(ramp_from(coarse[at], fine[at], numerology.subcarriers))
+            bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
+            return _around_highest_peak(bins, None if in_window is None else in_window[at])
 
-        parts = zip(*in_chunks(work, len(frames), 48 * count * subcarriers, device, cached=True), strict=True)
-        height, place, cycles = _interpolated(*(torch.cat(part) for part in parts))
-        return torch.stack([height, place / subcarriers, cfo + wrap(cycles * period - cfo, period)], -1)
+        parts = in_chunks(work, len(cfo), 48 * count * self.delay_bins, cfo.device, cached=True)
+        column, bins = (torch.cat(part) for part in zip(*parts, strict=True))
+        height, offset, cycles = _interpolated(bins, allowed(4 * count, 1), self.delay_bins > numerology.subcarriers)
+        left = wrap(cycles * self.period - cfo, self.period)
+        delay = (column + offset) / (self.delay_bins * numerology.subcarrier_spacing_hz) + left * self.times.mean()
+        return _Peak(*(part.nan_to_num(0.0, 0.0, 0.0) for part in (height, delay, cfo + left)))
 
-    limit = (setup.search.max_cfo_ppm * 1e-6 + setup.search.max_speed / SPEED_OF_LIGHT) / period
-    guesses = 1 if limit <= _REACH else math.ceil(2 * limit / _SPACING)
-    peaks = [peak_for((index - (guesses - 1) / 2) * _SPACING * period) for index in range(guesses)]
-    found = torch.stack(peaks, 1).nan_to_num(0.0, 0.0, 0.0)
-    best = found.take_along_dim(found[..., :1].argmax(1, keepdim=True), 1)[:, 0]
-    return best[:, 1] / numerology.subcarrier_spacing_hz, doppler + best[:, 2]
+    def fast_time_cfo(self, peak: _Peak) -> Float64[Tensor, " frames"]:
+        """The CFO that the phase within the symbols shows, against a replica of the path at this peak."""
+        numerology, count = self.numerology, self.numerology.subcarriers
+        demodulate = Demodulator(self.frames, self.scale, self.known_doppler + peak.cfo)
+        change = self.known_change - peak.cfo[:, None] * self.times
+
+        def work(at: slice) -> Tensor:
+            undo = ramp(numerology.subcarrier_spacing_hz * (peak.delay[at, None] + change[at]), count)
+            undo = undo * phasor(numerology.carrier_hz * change[at], undo.dtype)[..., None]
+            conjugate_replica = torch.fft.fft(undo * demodulate.conjugate_pilots(at, self.rows))
+            return (demodulate.samples(at, self.rows) * conjugate_replica).sum(1)
+
+        tone = torch.cat(list(in_chunks(work, len(change), 48 * len(self.times) * count, change.device, cached=True)))
+        in_subcarriers = peak_of_tone(tone.nan_to_num(0.0, 0.0, 0.0), centred_range(count, tone.device) / count, 0.5)
+        return peak.cfo + in_subcarriers * (numerology.subcarrier_spacing_hz / numerology.fast_time_hz)
+
+    def _alignment(self, cfo: Tensor) -> tuple[Tensor, Tensor]:
+        """`ramp_tables` that remove the range migration of this CFO, and the known Doppler's phase.
+
+        The CFO's own phase stays in, as if the symbols were evenly spaced. Every guess then has its peak on the same
+        Doppler bin, so that their heights differ by inter-carrier interference alone.
+        """
+        numerology, count = self.numerology, self.numerology.subcarriers
+        slope = numerology.subcarrier_spacing_hz * (self.known_change - cfo[:, None] * self.times)
+        uneven = self.times - centred_range(numerology.symbols, cfo.device)[self.rows] * numerology.symbol_period
+        cycles = numerology.mean_hz * (self.known_change - cfo[:, None] * uneven) - slope * ((count - 1) / 2)
+        coarse, fine = ramp_tables(slope, count, table_width(count))
+        return coarse * phasor(cycles, torch.complex64)[..., None], fine
 
 
 def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> Float[Tensor, "frames delays"]:
@@ -65,26 +154,32 @@ def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> F
     return torch.maximum(power(bins).amax(-1), power(bins.roll(1, -1).sub_(bins)).amax(-1) / 2)
 
 
-def _round_highest_peak(spectrum: Tensor) -> tuple[Tensor, Tensor]:
-    """The delay bin of the highest peak, and the inverse DFT of the symbols at it and at its two neighbours."""
-    symbols, subcarriers = spectrum.shape[1:]
-    bins = torch.fft.ifft2(spectrum, norm="forward")
+def _around_highest_peak(
+    bins: Complex64[Tensor, "frames dopplers delays"], allowed: Bool[Tensor, "frames dopplers"] | None
+) -> tuple[Tensor, Tensor]:
+    """The delay bin of the highest peak, and the Doppler bins at that delay and at its two neighbours."""
+    dopplers, delays = bins.shape[1:]
+    candidates = bins if allowed is None else bins * allowed[..., None]
     # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist of delays.
-    parts = torch.view_as_real(bins).flatten(-2)
+    parts = torch.view_as_real(candidates).flatten(-2)
     rough = torch.maximum(parts.amax(1), -parts.amin(1))
-    shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, subcarriers), sorted=False).indices
-    heights = doppler_peak_heights(bins.gather(2, shortlist[:, None].expand(-1, symbols, -1)).mT)
+    shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, delays), sorted=False).indices
+    heights = doppler_peak_heights(candidates.gather(2, shortlist[:, None].expand(-1, dopplers, -1)).mT)
     column = shortlist.gather(1, heights.argmax(-1, keepdim=True))
-    around = (column + torch.arange(-1, 2, device=column.device)) % subcarriers
+    around = (column + torch.arange(-1, 2, device=column.device)) % delays
     return column[:, 0], bins.mT.take_along_dim(around[..., None], 1)
 
 
-def _interpolated(column: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The peak's height, its delay in bins, and its Doppler in cycles a symbol."""
+def _interpolated(bins: Tensor, allowed: Tensor | None, oversampled: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The peak's height, its delay in bins from the middle one of three, and its Doppler in cycles a symbol."""
     near = torch.fft.fft(torch.fft.fft(bins, norm="forward"), n=4 * bins.shape[-1]).abs()
-    row = near[:, 1].argmax(-1)
-    before, at, after = near.take_along_dim(row[:, None, None], 2)[..., 0].double().unbind(-1)
-    # Between two samples of a sinc, their heights are inversely as their distances from the peak.
-    beside = torch.maximum(before, after)
-    place = column + torch.sign(after - before) * beside / (at + beside)
-    return at, place, (row + parabola_peak(near[:, 1], row)) / near.shape[-1]
+    row = (near[:, 1] if allowed is None else near[:, 1] * allowed).argmax(-1)
+    heights = near.take_along_dim(row[:, None, None], 2)[..., 0].double()
+    before, at, after = heights.unbind(-1)
+    if oversampled:
+        offset = parabola_peak(heights, torch.ones_like(row))
+    else:
+        # Between two samples of a sinc, their heights are inversely as their distances from the peak.
+        beside = torch.maximum(before, after)
+        offset = torch.sign(after - before) * beside / (at + beside)
+    return at, offset, (row + parabola_peak(near[:, 1], row)) / near.shape[-1]

@@ -1,19 +1,18 @@
-"""Moving a snapshot's reference from a coarse estimate onto the strongest static path."""
+"""Fine synchronisation: moving the reference of the sub-band sums from a coarse estimate onto the path itself."""
 
 import math
 
 import torch
-from jaxtyping import Complex, Complex64, Float, Float64, Int64
+from jaxtyping import Complex64, Float64
 from torch import Tensor
 
-from torchleo.core.phases import centred_range, phasor, power
+from torchleo.core.peaks import peak_of_tone
+from torchleo.core.phases import phasor, power
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.rays import satellite_to_ris
 from torchleo.signal.bands import Bands
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, centred_times, nominal_focus, path_constant, slow_time_cycles
-
-_STEPS_PER_CELL = 4
-_CELLS = 2
 
 
 def synchronised_snapshot(
@@ -24,20 +23,18 @@ def synchronised_snapshot(
     setup: Setup,
     input_scale: Float64[Tensor, " frames"] | float = 1.0,
 ) -> Snapshot:
-    """The snapshot of sub-band sums whose reference is within two resolution cells of that path."""
+    """The snapshot of sub-band sums whose reference is within two resolution cells of the strongest static path."""
     numerology, device = setup.numerology, data.device
     energy = power(data).sum((1, 2))
     finite = energy.isfinite()
     data = torch.where(finite[:, None, None], data, 0)
-    slow_cycles, wavenumbers = slow_time_cycles(numerology, device), bands.wavenumbers(device)
-    weights = bands.widths(device).sqrt().float()
-    range_rate = peak_of_tone((data * weights).sum(-1), slow_cycles, numerology.rate_cell)
-    # The range walk within the frame goes too, which makes each path an outer product.
-    frequencies = wavenumbers + numerology.centre_hz / SPEED_OF_LIGHT
-    walk = -(range_rate[:, None] * centred_times(numerology, device)).float()
-    angle = walk[..., None] * (math.tau * frequencies).float()
-    data = data * torch.complex(angle.cos(), angle.sin())
-    static = data.sum(1) * weights
+    weights, wavenumbers = (bands.pilot_norms(device) / bands.grid.largest).float(), bands.wavenumbers(device)
+    range_rate = peak_of_tone((data * weights).sum(-1), slow_time_cycles(numerology, device), numerology.rate_cell)
+    if not numerology.ici:
+        known, limit = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - doppler), SPEED_OF_LIGHT * cfo_limit(setup)
+        range_rate = range_rate.clamp(known - limit, known + limit)
+    data = without_range_rate(data, range_rate, bands)
+    static = data.sum(1) * weights[:, 0] if bands.grid.uniform else (data * weights).sum(1)
     delay_m = peak_of_tone(static, -wavenumbers, numerology.range_cell)
     shift = phasor(delay_m[:, None] * wavenumbers)
     phase = (static * shift).sum(-1).angle() / math.tau
@@ -54,24 +51,17 @@ def synchronised_snapshot(
     )
 
 
-def peak_of_tone(
-    signal: Complex[Tensor, "frames points"], cycles: Float64[Tensor, " points"], cell: float
-) -> Float64[Tensor, " frames"]:
-    """The x near zero that maximises |Σ signal·exp(-j2π·x·cycles)|: a grid, then two Newton steps."""
-    signal, step = signal.to(torch.complex128), cell / _STEPS_PER_CELL
-    grid = centred_range(2 * _CELLS * _STEPS_PER_CELL + 1, signal.device) * step
-    best = grid[power(signal @ phasor(-cycles[:, None] * grid)).argmax(-1)]
-    slope = math.tau * cycles
-    moments = torch.stack([torch.ones_like(slope), slope, slope.square()], -1).to(signal.dtype)
-    for _ in range(2):
-        value, first, second = ((signal * phasor(-best[:, None] * cycles)) @ moments).unbind(-1)
-        curvature = (second * value.conj()).real - power(first)
-        best = best + ((first * value.conj()).imag / curvature.clamp_min(1e-300)).clamp(-step, step)
-    return best
+def without_range_rate(
+    data: Complex64[Tensor, "frames symbols bands"], range_rate: Float64[Tensor, " frames"], bands: Bands
+) -> Complex64[Tensor, "frames symbols bands"]:
+    """The sums with this range rate removed. Its range migration goes too, which makes each path an outer product."""
+    numerology, device = bands.numerology, data.device
+    cycles_per_metre = bands.wavenumbers(device) + numerology.mean_hz / SPEED_OF_LIGHT
+    migration = -(range_rate[:, None] * centred_times(numerology, device)).float()
+    angle = migration[..., None] * (math.tau * cycles_per_metre).float()
+    return data * torch.complex(angle.cos(), angle.sin())
 
 
-def parabola_peak(scores: Float[Tensor, "*batch points"], index: Int64[Tensor, "*batch"]) -> Float64[Tensor, "*batch"]:
-    """Where the parabola through the scores round `index` peaks, in steps from it. The axis is circular."""
-    around = (index[..., None] + torch.arange(-1, 2, device=index.device)) % scores.shape[-1]
-    before, at, after = scores.gather(-1, around).double().unbind(-1)
-    return (0.5 * (after - before) / (2 * at - before - after).clamp_min(1e-300)).clamp(-0.5, 0.5)
+def cfo_limit(setup: Setup) -> float:
+    """How far the direct path's Doppler may lie from the known Doppler at the RIS."""
+    return setup.search.max_cfo_ppm * 1e-6 + setup.search.max_speed / SPEED_OF_LIGHT

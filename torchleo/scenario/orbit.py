@@ -24,7 +24,7 @@ class Orbit(Section):
     site: Vector
     """Latitude and longitude in degrees, and height in metres (WGS 84)."""
     time: Annotated[datetime.datetime, BeforeValidator(_as_time)]
-    """Of the first sample; UTC unless it names a zone."""
+    """At which the first sample arrives; UTC unless it names a zone."""
     _state: tuple[tuple[float, ...], ...] = PrivateAttr()
 
     @model_validator(mode="after")

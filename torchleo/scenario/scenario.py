@@ -12,10 +12,13 @@ from pydantic import Field, model_validator
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import suggestion
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.surface import checked_spacing
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
+from torchleo.scenario.radio import Radio
 from torchleo.scenario.section import Section
-from torchleo.scenario.settings import Link, Radio, Ris, Satellite, Sweep, User
+from torchleo.scenario.settings import Link, Ris, Satellite, Sweep, Transmitter, User
 from torchleo.scenario.tables import merged, overridden, read_table, to_toml
 
 FORMAT_VERSION = 1
@@ -40,6 +43,8 @@ class Scenario(Section):
     satellite: Satellite = Satellite()
     orbit: Orbit | None = None
     """A table of file, satellite, site and time puts a real satellite in place of [satellite]."""
+    transmitter: Transmitter | None = None
+    """A table with a position puts a transmitter on the ground in place of [satellite]."""
     ris: Ris = Ris()
     user: User = User()
     effects: Effects = Effects()
@@ -56,7 +61,8 @@ class Scenario(Section):
             table, label = source.model_dump(), source.name
         else:
             table, label = _read_with_base(source), os.fspath(source)
-        return cls.parse(overridden(table, overrides or {}), label)
+        changes = overridden({}, overrides or {})
+        return cls.parse(merged(_sized_by_pilot_file(table, changes), changes), label)
 
     def to_toml(self) -> str:
         """Every setting as commented TOML, which `load` reads back."""
@@ -79,8 +85,24 @@ class Scenario(Section):
             raise ValueError(f"the user may be farther from the RIS than the limit of {_MAX_REACH:g} m")
         if math.hypot(*self.ris.position) > _MAX_REACH:
             raise ValueError(f"ris.position is farther from the origin than the limit of {_MAX_REACH:g} m")
-        self._check_satellite(facing)
+        if self.ris.spacing is not None:
+            checked_spacing(self.ris.spacing, SPEED_OF_LIGHT / (self.radio.centre_hz or self.radio.carrier_hz))
+        if self.transmitter is None:
+            self._check_satellite(facing)
+        else:
+            self._check_transmitter(self.transmitter.position, facing)
         return self
+
+    def _check_transmitter(self, position: tuple[float, float, float], facing: np.ndarray) -> None:
+        if self.orbit is not None:
+            raise ValueError('orbit and transmitter are both set; set one to "none"')
+        if np.subtract(position, self.ris.position) @ facing <= 1e-9 or math.hypot(*position) > 1e9:
+            raise ValueError(f"the transmitter at {position} must be in front of the RIS, and within 1e9 m")
+        if position == self.user.position:
+            raise ValueError("the user and the transmitter are at the same place")
+        for name in ("zenith_gas_loss_db", "zenith_troposphere_delay", "vertical_tec", "sat_velocity_error"):
+            if getattr(self.effects, name):
+                raise ValueError(f"effects.{name} needs a satellite, and the transmitter is on the ground")
 
     def _check_satellite(self, facing: np.ndarray) -> None:
         if self.orbit is not None:
@@ -121,10 +143,23 @@ def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
     version = table.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path}: format_version {version} is newer than {FORMAT_VERSION}; upgrade torchleo")
-    orbit = table.get("orbit")
-    if isinstance(orbit, dict) and isinstance(orbit.get("file"), str):
-        orbit["file"] = str(path.absolute().parent / orbit["file"])
+    for section, key in (("orbit", "file"), ("radio", "pilot_file")):
+        name = table[section].get(key) if isinstance(table.get(section), dict) else None
+        if isinstance(name, str) and name.strip().lower() != "none":
+            table[section][key] = str(path.absolute().parent / name)
     base = str(table.pop("base", "")).strip().lower()
     if base and base not in presets:
         raise InputError(f"{path}: base = {base!r} is no preset; {suggestion(base, presets)}")
-    return merged(_read_with_base(base), table) if base else table
+    return merged(_sized_by_pilot_file(_read_with_base(base), table), table) if base else table
+
+
+def _sized_by_pilot_file(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` without its K and L if `changes` bring a pilot file, whose own then hold."""
+    radio = changes.get("radio")
+    path = radio.get("pilot_file") if isinstance(radio, Mapping) else None
+    if not isinstance(path, str) or path.strip().lower() == "none" or not isinstance(base.get("radio"), Mapping):
+        return base
+    return {
+        **base,
+        "radio": {key: value for key, value in base["radio"].items() if key not in ("symbols", "subcarriers")},
+    }

@@ -9,32 +9,13 @@ from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB
 from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vector, Whole, check_span
 
 
-class Radio(Section):
-    """The OFDM frame."""
-
-    carrier_hz: Real = Field(2e9, ge=1e6, le=1e13)
-    """Frequency of subcarrier 0."""
-    subcarrier_spacing_hz: Real = Field(15e3, ge=1e3, le=1e9)
-    """The paper's Δf."""
-    subcarriers: Whole = 2000
-    """The paper's K."""
-    symbols: Whole = 256
-    """The paper's L."""
-    cp_fraction: Real = Field(0.07, ge=0, le=1)
-    """Cyclic prefix over the useful symbol."""
-    pilots: Annotated[Literal["qpsk", "ones"], AnyCase] = "qpsk"
-    """"qpsk" (seeded, the same in every frame) or "ones"."""
-    pilot_seed: Whole = Field(0, ge=0)
-    """Seed of the QPSK pilots."""
-
-
 class Link(Section):
     """The link budget (3GPP TR 38.821, LEO-600 set 1)."""
 
     tx_power_dbm: Real = Field(54.0, ge=-200, le=200)
     """Transmit power, used where no SNR is given."""
     antenna_gain_dbi: Real = Field(30.0, ge=-100, le=100)
-    """Gain of the satellite's antenna."""
+    """Gain of the transmitter's antenna."""
     losses_db: Real = Field(5.3, ge=0, le=200)
     """Gas, shadow and scintillation loss: 0.1 + 3.0 + 2.2 dB."""
     noise_density_dbm_hz: Real = Field(-174.0, ge=-250, le=0)
@@ -72,11 +53,22 @@ class Satellite(Section):
         return self
 
 
+class Transmitter(Section):
+    """A transmitter on the ground, which stands still."""
+
+    position: Vector
+    """In metres."""
+
+
 class Ris(Section):
     """The surface, and the profiles that it is told to take."""
 
     shape: tuple[Whole, Whole] = (10, 10)
-    """Elements along local x and z, half a wavelength apart."""
+    """Elements along local x and z."""
+    spacing: Span | None = None
+    """Metres between elements: one number, or two for x and z. "none" is half a wavelength."""
+    element: Annotated[Literal["cosine", "isotropic"], AnyCase] = "cosine"
+    """An element's gain: "cosine" is π cos(ψ)^0.57, and "isotropic" is 1 in front of the surface."""
     position: Vector = (0.0, 0.0, 10.0)
     """Of its centre, in metres."""
     yaw_deg: Real = 0.0

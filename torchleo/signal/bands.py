@@ -1,41 +1,95 @@
-"""."""
+"""Sub-bands: blocks of neighbouring subcarriers that the receiver sums, and what a path leaves in those sums.
+
+A path with the slow-time factor s[l] and the delay d leaves `spread(s ⊗ response(d))` in the sums [L, M]. The
+response has `size` coordinates. On the paper's grid those are the M bands themselves, and `spread` changes nothing.
+On any other, `WeightedBands` has a few coordinates for each band, and `spread` maps them to its symbols.
+"""
 
 import dataclasses
+import functools
+import math
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float64
+from jaxtyping import Complex, Complex128, Float, Float64
 from torch import Tensor
+from torch.nn import functional
 
-from torchleo.core.phases import outer_phasor
+from torchleo.core.batch import Batch, compact
+from torchleo.core.phases import outer_phasor, phasor, power
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Setup
 
 # A path that turns through this many cycles across a sub-band loses 1.7% of its amplitude in the sum.
 _MAX_TURN = 0.101
+# With this many, the sums keep 99.6% of the information on a delay.
 _MIN_BANDS = 16
+# Terms of the Taylor series of a path's phase across a band. The next would be 60 dB under the path, or more.
+_MOMENTS = 3
+# A moment that adds less than this to those before it is the rounding of complex64 pilots.
+_DEPENDENT = 1e-5
 
 
-@dataclasses.dataclass(frozen=True)
-class Bands:
-    """Blocks of `width` subcarriers, the last maybe shorter. Each sum is scaled to keep the noise variance."""
+class Dimensions(NamedTuple):
+    """How many complex numbers of a snapshot hold noise."""
+
+    symbols: Float64[Tensor, " #frames"]
+    """Symbols that carry pilots."""
+    static: Float64[Tensor, " #frames"]
+    """Those that a channel which never changes can fill."""
+    dynamic: Float64[Tensor, " #frames"]
+    """The others."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bands(Batch):
+    """Blocks of `width` subcarriers of the paper's grid; the last may be shorter.
+
+    Each sum is scaled so that its noise has the variance of one cell's.
+    """
 
     numerology: Numerology
     width: int
+    grid: ResourceGrid
 
-    @classmethod
-    def covering(cls, setup: Setup) -> "Bands":
-        """The fewest bands that keep every path that the setup seeks, when summed about the middle one."""
-        numerology = setup.numerology
+    @staticmethod
+    def of(
+        numerology: Numerology,
+        width: int,
+        grid: ResourceGrid,
+        pilots: Complex[Tensor, "frames symbols subcarriers"] | None,
+    ) -> "Bands":
+        """Bands of this width, weighted by the pilots' energies unless those are all 1."""
+        bands = Bands(numerology, width, grid)
+        return bands if pilots is None or grid.uniform else WeightedBands.weighing(bands, pilots)
+
+    @staticmethod
+    def covering(
+        setup: Setup, grid: ResourceGrid, pilots: Complex[Tensor, "frames symbols subcarriers"] | None
+    ) -> "Bands":
+        """The fewest bands that keep every path within the setup's search, when summed in phase for the middle one."""
+        numerology, used = setup.numerology, grid.used_subcarriers
         cycles_per_subcarrier = numerology.subcarrier_spacing_hz * setup.search.max_extra_path / 2 / SPEED_OF_LIGHT
-        widest = max(1, min(int(_MAX_TURN / cycles_per_subcarrier), numerology.subcarriers // _MIN_BANDS))
+        widest = max(1, min(int(_MAX_TURN / cycles_per_subcarrier), len(used) * grid.comb // _MIN_BANDS))
         even = (width for width in range(widest, widest * 3 // 4, -1) if numerology.subcarriers % width == 0)
-        return cls(numerology, next(even, widest))
+        return Bands.of(numerology, next(even, widest), grid, pilots)
 
     @property
     def count(self) -> int:
-        """M."""
+        """M, the number of bands."""
         return -(-self.numerology.subcarriers // self.width)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates of a response. Those of one band are neighbours."""
+        return self.count
+
+    @property
+    def delay_period(self) -> float:
+        """Seconds after which delays repeat."""
+        return 1 / (self.numerology.subcarrier_spacing_hz * self.grid.comb)
 
     def widths(self, device: torch.device) -> Float64[Tensor, " #bands"]:
         """Subcarriers in each band; a single number if all are alike."""
@@ -50,23 +104,179 @@ class Bands:
         offsets = starts + (self.widths(device) - total) / 2
         return offsets * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT)
 
+    def pilot_norms(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
+        """The root of the pilots' energy in each sum."""
+        return self.widths(device).sqrt()[None, None]
+
+    def symbol_weights(self, device: torch.device) -> Float64[Tensor, "#frames #symbols"]:
+        """The pilots' energy in each symbol, over its mean."""
+        return torch.ones(1, 1, dtype=torch.float64, device=device)
+
     def response(
         self,
-        delay_m: Float64[Tensor, "*batch"],
-        focus: Float64[Tensor, "*#batch"],
+        delay_m: Float64[Tensor, "frames ..."],
+        focus: Float64[Tensor, "#frames ..."],
         dtype: torch.dtype = torch.complex128,
-    ) -> Complex[Tensor, "*batch bands"]:
-        """What a unit path at `delay` leaves in bands that were summed in phase for the delay `focus`."""
+    ) -> Complex[Tensor, "frames ... size"]:
+        """What a unit path at this delay leaves in bands that were summed in phase for the delay `focus`."""
         response = outer_phasor(delay_m, -self.wavenumbers(delay_m.device), dtype)
-        return response * self._amplitudes(delay_m - focus).to(response.real.dtype)
+        return response * self._dirichlet(delay_m - focus).to(response.real.dtype)
 
-    def energy(
-        self, delay_m: Float64[Tensor, "*batch"], focus: Float64[Tensor, "*#batch"]
-    ) -> Float64[Tensor, "*batch"]:
-        """The squared norm of `response`."""
-        return self._amplitudes(delay_m - focus).square().mean(-1) * self.count
+    def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
+        """`response`, and its derivative by the delay, but for a multiple of the response."""
+        response = self.response(delay_m, focus)
+        return response, response * (-1j * math.tau * self.wavenumbers(delay_m.device))
 
-    def _amplitudes(self, offset: Tensor) -> Tensor:
+    def spread(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
+        """From the coordinates of a response, in each symbol or in all, to the sums."""
+        return coordinates
+
+    def match(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
+        """The adjoint of `spread`: inner products with paths can be taken in these coordinates."""
+        return sums
+
+    def static_part(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames _ bands"]:
+        """The projection of the sums on what a channel that never changes can leave in them."""
+        return self.spread(self.match(sums).mean(1, keepdim=True))
+
+    def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
+        """The share of each sum's noise variance that is left once the static part is removed."""
+        return torch.full((1, 1, 1), 1 - 1 / self.numerology.symbols, dtype=torch.float64, device=device)
+
+    def dimensions(self, device: torch.device) -> Dimensions:
+        """The degrees of freedom of the noise."""
+        symbols = torch.full((1,), self.numerology.symbols, dtype=torch.float64, device=device)
+        return Dimensions(symbols, torch.full_like(symbols, self.count), (symbols - 1) * self.count)
+
+    def _dirichlet(self, offset: Tensor) -> Tensor:
+        """The amplitude of a sum of subcarriers whose phases fan out, for a path this many metres from the focus."""
         widths = self.widths(offset.device)
         turn = (offset * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT))[..., None]
         return widths.sqrt() * (widths * turn).sinc() / turn.sinc()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WeightedBands(Bands):
+    """Bands of any resource grid. Each sum is a matched filter, Σ X*·Y / √(Σ|X|²), so its noise stays white.
+
+    A path leaves Σ|X|²·exp(-j2πfτ) / √(Σ|X|²) there. That differs from symbol to symbol, as the pilots' energy and
+    its place within the band do. It is a combination of the first few moments of that energy over frequency, so an
+    orthogonal basis of the moments, taken along the symbols, holds the response at every delay.
+    """
+
+    basis: Float64[Tensor, "frames symbols bands moments"]
+    """Each column has a mean square of 1 over the symbols, or is zero."""
+    subcarrier_weights: Float64[Tensor, "frames width size"]
+    """From the phasors of a band's subcarriers to the coordinates in that basis."""
+    norms: Float64[Tensor, "frames symbols bands"]
+    """√(Σ|X|²)."""
+
+    @classmethod
+    def weighing(cls, bands: Bands, pilots: Complex[Tensor, "frames symbols subcarriers"]) -> "WeightedBands":
+        """Build the basis by Gram-Schmidt."""
+        width, symbols = bands.width, bands.numerology.symbols
+        energy = power(compact(pilots).detach().to(torch.complex128))
+        energy = functional.pad(energy, (0, bands.count * width - energy.shape[-1])).unflatten(-1, (-1, width))
+        norms = energy.sum(-1).sqrt()
+        weights = energy / norms.clamp_min(1e-300)[..., None]
+        place = torch.linspace(-1, 1, width, dtype=torch.float64, device=pilots.device)
+        floor = _DEPENDENT * norms.square().mean(1, keepdim=True).sqrt()
+        columns: list[Tensor] = []
+        for order in range(1 if bands.grid.separable else min(_MOMENTS, width)):
+            column = weights @ place**order
+            for earlier in columns:
+                column = column - earlier * (earlier * column).mean(1, keepdim=True)
+            scale = column.square().mean(1, keepdim=True).sqrt()
+            columns.append(torch.where(scale > floor, column / scale, 0))
+        basis = torch.stack(columns, -1)
+        subcarrier_weights = torch.einsum("flms,flmr->fsmr", weights, basis).flatten(-2) / symbols
+        shared = (part.expand(len(pilots), *part.shape[1:]) for part in (basis, subcarrier_weights, norms))
+        return cls(bands.numerology, width, bands.grid, *shared)
+
+    @property
+    def moments(self) -> int:
+        """Coordinates for each band."""
+        return self.basis.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.count * self.moments
+
+    def pilot_norms(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
+        return compact(self.norms)
+
+    def symbol_weights(self, device: torch.device) -> Float64[Tensor, "#frames #symbols"]:
+        energy = compact(self.norms).square().sum(-1)
+        return energy / energy.mean(-1, keepdim=True)
+
+    def response(
+        self,
+        delay_m: Float64[Tensor, "frames ..."],
+        focus: Float64[Tensor, "#frames ..."],
+        dtype: torch.dtype = torch.complex128,
+    ) -> Complex[Tensor, "frames ... size"]:
+        within, between = self._phasors(delay_m, focus, dtype)
+        return self._weighted(within) * between
+
+    def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
+        within, between = self._phasors(delay_m, focus, torch.complex128)
+        steps, starts = self._subcarrier_wavenumbers(delay_m.device)
+        response = self._weighted(within) * between
+        slope = self._weighted(within * steps) * between + response * starts.repeat_interleave(self.moments)
+        return response, -1j * math.tau * slope
+
+    def spread(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
+        parts = coordinates.unflatten(-1, (-1, self.moments))
+        return (parts * compact(self.basis).to(parts.real.dtype)).sum(-1)
+
+    def match(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
+        return (sums[..., None] * compact(self.basis).to(sums.real.dtype)).flatten(-2)
+
+    def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
+        leverage = compact(self.basis).square().sum(-1) / self.numerology.symbols
+        return (compact(self.norms) > 0).double() - leverage
+
+    def dimensions(self, device: torch.device) -> Dimensions:
+        used = compact(self.norms) > 0
+        static = (compact(self.basis) != 0).any(1).sum((1, 2)).double()
+        return Dimensions(used.any(-1).sum(-1).double(), static, used.sum((1, 2)) - static)
+
+    def coupling(self, slow: Tensor) -> Tensor:
+        """Σ_l slow[l]·q·qᵀ for each band's basis q: [frames, ..., L] → [frames, ..., M, moments, moments].
+
+        With slow = a*·b, it is the matrix between the responses of two paths whose slow-time factors are a and b.
+        """
+        if slow.is_complex():
+            return torch.complex(self.coupling(slow.real), self.coupling(slow.imag))
+        sums = _times_table(slow.contiguous(), self._basis_products.to(slow.dtype))
+        return sums.unflatten(-1, (-1, self.moments, self.moments))
+
+    def coupled(self, coupling: Tensor, response: Complex[Tensor, "... size"]) -> Complex[Tensor, "... size"]:
+        """A `coupling` times a response."""
+        return (coupling * response.unflatten(-1, (-1, 1, self.moments))).sum(-1).flatten(-2)
+
+    @functools.cached_property
+    def _basis_products(self) -> Float[Tensor, "#frames symbols products"]:
+        basis = compact(self.basis)
+        return (basis[..., :, None] * basis[..., None, :]).flatten(2)
+
+    def _subcarrier_wavenumbers(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Cycles a metre: of each subcarrier from its band's first, and of each band's first from the frame's mean."""
+        total, unit = self.numerology.subcarriers, self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT
+        index = torch.arange(total, dtype=torch.float64, device=device)
+        return index[: self.width] * unit, (index[:: self.width] - (total - 1) / 2) * unit
+
+    def _phasors(self, delay_m: Tensor, focus: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """A path's phase on the subcarriers within a band, and on each coordinate's band."""
+        steps, starts = self._subcarrier_wavenumbers(delay_m.device)
+        offset = delay_m - focus
+        between = phasor(-offset[..., None] * starts - focus[..., None] * self.wavenumbers(delay_m.device), dtype)
+        return outer_phasor(offset, -steps, dtype), between.repeat_interleave(self.moments, -1)
+
+    def _weighted(self, phasors: Tensor) -> Tensor:
+        return _times_table(phasors, compact(self.subcarrier_weights).to(phasors.dtype))
+
+
+def _times_table(rows: Tensor, table: Tensor) -> Tensor:
+    """[frames, ..., n] times [frames or 1, n, m], as one matrix product if all frames share the table."""
+    return (rows.reshape(len(table), -1, rows.shape[-1]) @ table).reshape(*rows.shape[:-1], -1)

@@ -1,35 +1,70 @@
 """What the simulator gives: frames for the estimators, and apart from them the truth."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
 
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
-from torchleo.core.batch import Batch
+from torchleo.core.batch import Batch, compact
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.setup import Setup
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frames(Batch):
-    """Time-domain samples without cyclic prefixes, and what the receiver knows about them."""
+    """A batch of received OFDM frames, and what the receiver knows about them."""
 
     samples: Complex[Tensor, "frames symbols subcarriers"]
+    """Time-domain baseband samples without cyclic prefixes, in any unit. Their 0 Hz is `setup.numerology.rf_hz`."""
     pilots: Complex[Tensor, "frames symbols subcarriers"]
+    """What was sent in each cell of the resource grid, lowest subcarrier first. 0 is an unused cell."""
     setup: Setup
+    """The radio, the transmitter, the RIS, the prior and the search limits."""
+
+    @property
+    def grid(self) -> ResourceGrid:
+        """The layout of the pilots. It is measured on the host: once, and again only if they change."""
+        grid = self._known_grid()
+        if grid is None:
+            grid = ResourceGrid.of(compact(self.pilots).detach().cpu().resolve_conj().numpy())
+            self.with_grid(grid)
+        return grid
+
+    def with_grid(self, grid: ResourceGrid | None) -> Self:
+        """These frames, told their `grid` so that no GPU has to be asked for the pilots."""
+        self.__dict__["_grid"] = grid, self._pilots_version()
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return super().replace(**changes).with_grid(None if "pilots" in changes else self._known_grid())
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return super()._map(function).with_grid(self._known_grid())
+
+    def _known_grid(self) -> ResourceGrid | None:
+        grid, version = self.__dict__.get("_grid", (None, None))
+        return grid if version == self._pilots_version() else None
+
+    def _pilots_version(self) -> int:
+        """Torch counts the changes that are made to a tensor in place."""
+        return 0 if self.pilots.is_inference() else self.pilots._version
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths(Batch):
-    """The direct path, the RIS path, then any echoes."""
+    """The propagation paths of each frame: the direct path, the RIS path, then any echoes."""
 
     delay: Float64[Tensor, "frames paths"]
     """τ in seconds at the first sample, clock bias included."""
     doppler: Float64[Tensor, "frames paths"]
     """ν, the relative frequency shift, CFO included."""
     gain: Complex128[Tensor, "frames paths symbols"]
-    """α·g[l]."""
+    """α·g[l], the complex amplitude in each symbol, in the unit of the samples."""
     drift: Float64[Tensor, "frames symbols"] | None = None
-    """Metres added to every path, beyond what the Dopplers explain."""
+    """Metres that the curved orbit adds to every path, beyond what the Dopplers explain."""
     doppler_spread: float = float("inf")
     """No two Dopplers of a frame differ by more. It is a plain number, so the host can choose a method by it."""
 
@@ -40,16 +75,20 @@ class Paths(Batch):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Truth(Batch):
-    """The answers. No estimator is handed one. A file may lack any but the position."""
+    """The true values behind each frame. No estimator is handed them. A file may lack any but the position."""
 
     position: Float64[Tensor, "frames 3"]
-    """In metres; for a moving user, at the middle of the frame."""
+    """Of the user, in metres; for a moving user, at the middle of the frame."""
     clock_bias: Float64[Tensor, " frames"] | None = None
+    """Seconds by which the receiver's clock lengthens every delay."""
     cfo: Float64[Tensor, " frames"] | None = None
+    """The carrier frequency offset, relative: 1e-6 is 1 ppm."""
     gains: Complex128[Tensor, "frames 2"] | None = None
-    """α of the direct path, and of the path through one RIS element."""
+    """α of the direct path, and of the path through one RIS element, in the unit of the samples."""
     noise_variance: Float64[Tensor, " frames"] | None = None
+    """Of one complex sample."""
     velocity: Float64[Tensor, "frames 3"] | None = None
+    """Of the user, in m/s; None for one who stands still."""
     snr_db: Float64[Tensor, " frames"] | None = None
     """The whole frame's signal energy over the noise variance of one sample, before any real-world effect."""
     paths: Paths | None = None

@@ -61,11 +61,13 @@ def block_sums(
 def fast_time_ramp(
     numerology: Numerology, doppler: Float64[Tensor, "*batch"], dtype: torch.dtype = torch.complex64
 ) -> Complex[Tensor, "*batch samples"]:
-    """A row of the paper's A: exp(j2π fc ν κ/(KΔf))."""
+    """What multiplies the inverse DFT of each symbol: exp(j2π(f_RF·ν/Δf - k_RF)·κ/K) at sample κ.
+
+    The first term is the fast-time Doppler, a row of the paper's A. The second moves the RF carrier to 0 Hz.
+    """
     count = numerology.subcarriers
-    samples = torch.arange(count, dtype=torch.float64, device=doppler.device)
-    step = numerology.carrier_hz / (count * numerology.subcarrier_spacing_hz)
-    return outer_phasor(doppler, step * samples, dtype)
+    shift = doppler * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz) - numerology.rf_subcarrier
+    return outer_phasor(shift, torch.arange(count, dtype=torch.float64, device=doppler.device) / count, dtype)
 
 
 def delay_change(
@@ -81,4 +83,4 @@ def delay_change(
 def mid_symbol_phasor(numerology: Numerology, doppler: Float64[Tensor, "*batch"]) -> Complex[Tensor, "*batch"]:
     """The phase that a Doppler has turned through by the middle of a symbol."""
     middle = (numerology.subcarriers - 1) / (2 * numerology.subcarriers * numerology.subcarrier_spacing_hz)
-    return phasor(numerology.carrier_hz * middle * doppler)
+    return phasor(numerology.fast_time_hz * middle * doppler)

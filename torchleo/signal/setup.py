@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any, Self
 
 import torch
 from jaxtyping import Complex, Float64
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.errors import InputError
 from torchleo.geometry.directions import length_and_direction, to_local
+from torchleo.geometry.surface import checked_spacing, cosines_of, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
 
 
@@ -18,6 +20,7 @@ class Search:
     """How far the estimators look. Their cost grows with each limit."""
 
     max_cfo_ppm: float = 3.0
+    """The carrier frequency offset lies within ± this."""
     max_extra_path: float = 100.0
     """Metres by which the RIS path may exceed the direct one: at most twice the user's distance from the RIS."""
     max_speed: float = 0.0
@@ -36,42 +39,88 @@ class Search:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prior(Batch):
-    """The receiver's belief before it listens: a box, a rough fix, or their product."""
+    """What the receiver knows of the user before it listens. For the position: a box, a Gaussian, or their product."""
 
     max_clock_bias: Float64[Tensor, " frames"]
+    """The clock bias is uniform within ± this many seconds."""
     max_cfo: Float64[Tensor, " frames"]
+    """The carrier frequency offset is uniform within ± this; 1e-6 is 1 ppm."""
     gain_uncertainty: Float64[Tensor, " frames"]
     """Relative standard deviation of the RIS path's amplitude about what the link budget predicts."""
     region: Float64[Tensor, "frames 2 3"] | None = None
-    """Lower and upper corner."""
+    """The lower and the upper corner of a box that holds the user, in metres."""
     rough_fix: Float64[Tensor, "frames 3"] | None = None
+    """The mean of a Gaussian prior on the position, in metres."""
     rough_fix_sigma: Float64[Tensor, "frames 3"] | None = None
+    """Its standard deviation along each axis, in metres."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup(Batch):
-    """The radio, the satellite and the RIS of each frame. The satellite's state is that at the first sample."""
+    """The radio, the transmitter and the RIS of each frame. Vectors are global: x east, y north, z up."""
 
     numerology: Numerology
+    """The subcarriers and the symbols."""
     ris_shape: tuple[int, int]
+    """Elements along the surface's own x and z."""
     ris_position: Float64[Tensor, "frames 3"]
+    """Of the surface's centre, in metres."""
     ris_rotation: Float64[Tensor, "frames 3 3"]
+    """From the surface's axes to the global ones. It lies in its x-z plane and faces +y."""
     ris_profile: Complex[Tensor, "frames symbols elements"]
+    """The commanded reflection coefficient of element ix·Nz + iz in each symbol."""
     sat_position: Float64[Tensor, "frames 3"]
+    """In metres: where the transmitter was when it sent what arrives at the first sample."""
     sat_velocity: Float64[Tensor, "frames 3"]
+    """In m/s, at that time."""
     sat_acceleration: Float64[Tensor, "frames 3"] | None = None
-    """Present: the paths follow the true range. Absent: the paper's constant Doppler."""
+    """In m/s². Present: the paths follow the true range. Absent: the paper's constant Doppler."""
     prior: Prior | None = None
+    """What `bayes`, `prior` and the networks need."""
     search: Search = dataclasses.field(default_factory=Search)
+    """How far the estimators look."""
+    ris_spacing: tuple[float, float] | None = None
+    """Metres between elements along x and z. None is half a wavelength."""
+    ris_isotropic: bool = False
+    """Whether an element has a gain of 1 in all directions in front of the surface."""
+    tx_on_ground: bool = False
+    """Whether the transmitter is no satellite, but stands still at `tx_position`."""
+
+    def __post_init__(self) -> None:
+        if self.ris_spacing is not None:
+            object.__setattr__(self, "ris_spacing", checked_spacing(self.ris_spacing, self.numerology.wavelength))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. `tx_position` replaces the satellite by a transmitter on the ground."""
+        if "tx_position" in changes:
+            position = torch.as_tensor(changes.pop("tx_position"), dtype=torch.float64, device=self.device)
+            position = position.expand(len(self), 3)
+            still = {"sat_velocity": torch.zeros_like(position), "sat_acceleration": None, "tx_on_ground": True}
+            changes = {"sat_position": position, **still, **changes}
+        return super().replace(**changes)
+
+    @property
+    def tx_position(self) -> Float64[Tensor, "frames 3"] | None:
+        """Of a transmitter on the ground, in metres; None for a satellite."""
+        return self.sat_position if self.tx_on_ground else None
+
+    @property
+    def spacing_ratio(self) -> tuple[float, float]:
+        """The elements' spacing along x and z, in half wavelengths. Above 1 there are grating lobes."""
+        return in_half_wavelengths(self.ris_spacing, self.numerology.wavelength)
+
+    def spatial_frequency(self, departure: Float64[Tensor, "frames points 2"]) -> Float64[Tensor, "frames points 2"]:
+        """The phase step from element to element, over π, of the path that leaves with these direction cosines."""
+        return per_axis(departure + cosines_of(self.incidence)[:, None], self.spacing_ratio)
 
     @property
     def to_satellite(self) -> Float64[Tensor, "frames 3"]:
-        """The global vector from the RIS to the satellite."""
+        """The global vector from the RIS to the transmitter, in metres."""
         return self.sat_position - self.ris_position
 
     @property
     def incidence(self) -> Float64[Tensor, "frames 3"]:
-        """The RIS-local unit vector towards the satellite, u(θ_rs)."""
+        """The RIS-local unit vector towards the transmitter, u(θ_rs)."""
         return to_local(self.ris_rotation, length_and_direction(self.to_satellite)[1])
 
     @property

@@ -1,8 +1,11 @@
 """The Snapshot: a frame with the direct path's delay and Doppler removed, summed into a few sub-bands.
 
-Inside a snapshot, delays and Dopplers are differences from its reference, as lengths and speeds: a *delay* is
-c·Δτ in metres at the middle of the frame, and a *rate* is c·Δν in m/s. A path is then an outer product,
-gain[l]·exp(j2π·rate·t_l/λ) along the symbols by `Bands.response(delay)` along the sub-bands.
+Inside a snapshot, delays and Dopplers are differences from its reference, as lengths and speeds. A delay `delay_m` is
+c·Δτ in metres, at the middle of the frame. A `range_rate` is c·Δν in m/s, positive for a path that shortens. A path is
+then an outer product: gain[l]·exp(j2π·range_rate·t_l/λ) along the symbols, by `Bands.response(delay_m)`.
+
+Its *static component* is what stays the same from symbol to symbol: the direct path and the echoes of a scene that
+stands still. The rest is its *dynamic component*, which only the changing profiles of the RIS cause.
 """
 
 import dataclasses
@@ -12,22 +15,23 @@ from jaxtyping import Bool, Complex, Complex64, Complex128, Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
-from torchleo.core.phases import centred_range, outer_phasor, phasor
+from torchleo.core.phases import outer_phasor, phasor, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
+from torchleo.signal.frames import Paths
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.ramps import mid_symbol_phasor
 from torchleo.signal.setup import Setup
 
 
 def centred_times(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:
-    """Each symbol's time from the middle of the frame."""
-    return centred_range(numerology.symbols, device) * numerology.symbol_period
+    """Each symbol's time from the middle of the frame, in seconds."""
+    return numerology.symbol_times(device) - numerology.mid_time
 
 
 def slow_time_cycles(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:
     """Cycles that each symbol has turned through for each m/s of rate."""
-    return centred_times(numerology, device) * (numerology.centre_hz / SPEED_OF_LIGHT)
+    return centred_times(numerology, device) * (numerology.mean_hz / SPEED_OF_LIGHT)
 
 
 def slow_time_response(
@@ -42,7 +46,7 @@ def path_constant(
 ) -> Complex128[Tensor, "*batch"]:
     """What turns α, which holds at the first sample and subcarrier, into the gain at the frame's middle."""
     doppler = range_rate / SPEED_OF_LIGHT
-    half_band = (numerology.centre_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
+    half_band = (numerology.mean_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
     turned = phasor(numerology.carrier_hz * numerology.mid_time * doppler - half_band * delay_m)
     return turned * mid_symbol_phasor(numerology, doppler)
 
@@ -57,30 +61,41 @@ class Snapshot(Batch):
     """All that the estimators need of a frame, in 1/80 of its size at Table I. Its noise is white."""
 
     data: Complex64[Tensor, "frames symbols bands"]
-    """Scaled to unit mean power, and turned so that the strongest static path is real."""
+    """The sub-band sums, scaled to unit mean power and turned so that the reference path is real. 0 without pilots."""
     delay: Float64[Tensor, " frames"]
-    """The reference: that path's τ at the middle of the frame."""
+    """τ of the reference path, in seconds at the middle of the frame. That path is the strongest static one."""
     doppler: Float64[Tensor, " frames"]
-    """The reference: its ν."""
+    """ν of the reference path: its relative frequency shift."""
     focus: Float64[Tensor, " frames"]
-    """The delay for which the subcarriers of a band were in phase."""
+    """The delay, in metres from the reference, for which the subcarriers of a band were summed in phase."""
     scale: Complex128[Tensor, " frames"]
     """What the frame's gains were multiplied by."""
     finite: Bool[Tensor, " frames"]
     """False where the frame held NaN or infinity; its data is then zero."""
     bands: Bands
+    """How the subcarriers were summed."""
     setup: Setup
+    """What the receiver knows, as in `Frames`."""
 
     def band_response(
         self, delay_m: Float64[Tensor, "#frames delays"], dtype: torch.dtype = torch.complex128
-    ) -> Complex[Tensor, "frames delays bands"]:
-        """What unit paths at these delays leave in the bands."""
+    ) -> Complex[Tensor, "frames delays size"]:
+        """`Bands.response` of unit paths at these delays."""
         return self.bands.response(delay_m.expand(len(self), -1), self.focus[:, None], dtype)
+
+    def direct_path_of(self, paths: Paths) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
+        """The delay in metres and the range rate of a known direct path, from this snapshot's reference."""
+        delay = wrap(paths.delay_at(self.setup.numerology.mid_time)[:, 0] - self.delay, self.bands.delay_period)
+        return SPEED_OF_LIGHT * delay, SPEED_OF_LIGHT * (paths.doppler[:, 0] - self.doppler)
 
     @property
     def working_bytes(self) -> int:
-        """Roughly what an estimator holds for each frame."""
+        """Roughly what an estimator holds for each frame, as measured on `bayes`."""
         columns, rows = self.setup.ris_shape
-        delays_m = 3 * self.setup.search.max_extra_path / self.bands.numerology.range_cell + 6
-        surface = 150 * max(columns, 4) * max(rows, 4) * delays_m
-        return int(surface) + (12 if self.setup.moving else 3) * self.setup.profile_bytes + 48 * self.data[0].numel()
+        numerology = self.setup.numerology
+        delays = 3 * self.setup.search.max_extra_path / numerology.range_cell + 6
+        surface = 150 * max(columns, 4) * max(rows, 4) * delays
+        sums = 48 * numerology.symbols * self.bands.size
+        if not self.bands.grid.uniform:
+            sums += 12_000 * (numerology.symbols + 3 * self.bands.size)
+        return int(surface) + (12 if self.setup.moving else 3) * self.setup.profile_bytes + sums

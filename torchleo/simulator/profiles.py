@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchleo.core.streams import Stream
 from torchleo.geometry.directions import length_and_direction, to_local
-from torchleo.geometry.surface import cosines_of, steering
+from torchleo.geometry.surface import cosines_of, in_half_wavelengths, per_axis, steering
 from torchleo.scenario.settings import Ris
 
 
@@ -21,13 +21,15 @@ def random_profiles(ris: Ris, symbols: int, stream: Stream) -> Complex64[Tensor,
 
 def beam_profiles(
     ris: Ris,
+    wavelength: float,
     rotation: Float64[Tensor, "frames 3 3"],
     to_satellite: Float64[Tensor, "frames 3"],
     to_aims: Float64[Tensor, "frames symbols 3"],
 ) -> Complex64[Tensor, "frames symbols elements"]:
     """ω_l = (a(θ_rs) ⊙ a(θ_l))*: each symbol's beam points along a global vector from the RIS."""
     both = length_and_direction(to_satellite)[1][:, None] + length_and_direction(to_aims)[1]
-    profile = steering(ris.shape, -cosines_of(to_local(rotation[:, None], both)))
+    frequency = per_axis(cosines_of(to_local(rotation[:, None], both)), in_half_wavelengths(ris.spacing, wavelength))
+    profile = steering(ris.shape, -frequency)
     return profile if ris.phase_bits is None else quantised(profile, ris.phase_bits)
 
 

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot, length_and_direction, to_local
-from torchleo.geometry.surface import element_amplitude
-from torchleo.model.rays import array_gain, cast_rays, delays_and_dopplers, relative_amplitude
+from torchleo.model.rays import array_gain, cast_rays, delays_and_dopplers, element_gain_root, relative_amplitude
 from torchleo.signal.frames import Paths, Truth
 from torchleo.signal.setup import Setup
 
@@ -50,10 +49,10 @@ def _ris_response(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames symb
 def _amplitude_trend(setup: Setup, truth: Truth) -> Float64[Tensor, "frames 2 symbols"]:
     """Each path's amplitude over its first value. It is a straight line, to 1e-8 over a Table I frame."""
     numerology = setup.numerology
-    duration = numerology.symbols * numerology.symbol_period
+    duration = numerology.duration
     satellite = torch.stack([setup.sat_position, setup.sat_position + duration * setup.sat_velocity], 1)
     inbound_length, inbound = length_and_direction(satellite - setup.ris_position[:, None])
-    pattern = element_amplitude(to_local(setup.ris_rotation[:, None], inbound)).clamp_min(1e-100)
+    pattern = element_gain_root(setup, to_local(setup.ris_rotation[:, None], inbound)).clamp_min(1e-100)
     direct = 1 / torch.linalg.vector_norm(satellite - truth.position[:, None], dim=-1)
     first, last = torch.stack([direct, pattern / inbound_length], 1).split(1, -1)
     return 1 + (last / first - 1) * (numerology.symbol_times(setup.device) / duration)

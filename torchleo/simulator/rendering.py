@@ -22,7 +22,7 @@ class Renderer:
     """
 
     def __init__(self, paths: Paths, numerology: Numerology, dtype: torch.dtype) -> None:
-        spread = paths.doppler_spread * numerology.carrier_hz / numerology.subcarrier_spacing_hz
+        spread = paths.doppler_spread * numerology.fast_time_hz / numerology.subcarrier_spacing_hz
         together = math.tau * spread / math.sqrt(12) <= _SHARED_RAMP_ERROR
         groups = [slice(None)] if together else [slice(index, index + 1) for index in range(paths.delay.shape[1])]
         self.tables = [_tables(paths, group, numerology, dtype) for group in groups]
@@ -62,6 +62,8 @@ def _tables(paths: Paths, chosen: slice, numerology: Numerology, dtype: torch.dt
     change = delay_change(numerology, doppler, paths.drift)
     gain = paths.gain[:, chosen] * phasor(-numerology.carrier_hz * change)
     gain = gain * (mid_symbol_phasor(numerology, doppler - doppler[:, :1]) / math.sqrt(count))[..., None]
+    if numerology.phase_compensation:
+        gain = gain * numerology.compensation(gain.device)
     slope = -numerology.subcarrier_spacing_hz * (paths.delay[:, chosen, None] + change)
     coarse, fine = ramp_tables(slope.mT.contiguous(), count, table_width(count), dtype)
     return coarse * gain.mT.to(dtype)[..., None], fine, fast_time_ramp(numerology, doppler[:, :1], dtype)

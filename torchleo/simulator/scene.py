@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Complex64, Float64
+from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
@@ -14,6 +14,7 @@ from torchleo.core.streams import Stream
 from torchleo.geometry.orbit import circular_orbit
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
+from torchleo.signal.nr import nr_prefixes
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Prior, Search, Setup
 from torchleo.simulator.profiles import beam_profiles, random_profiles
@@ -37,10 +38,17 @@ def shared(values: Any, count: int, device: torch.device) -> Tensor:
 
 
 def numerology_of(scenario: Scenario) -> Numerology:
-    """The scenario's OFDM grid."""
+    """The scenario's subcarriers and symbols."""
     radio = scenario.radio
+    spacing = radio.subcarrier_spacing_hz
     return Numerology(
-        radio.carrier_hz, radio.subcarrier_spacing_hz, radio.cp_fraction, radio.subcarriers, radio.symbols
+        carrier_hz=radio.lowest_subcarrier_hz,
+        subcarrier_spacing_hz=spacing,
+        cp_fraction=nr_prefixes(spacing, radio.symbols) if radio.cp_fraction == "nr" else radio.cp_fraction,
+        subcarriers=radio.subcarriers,
+        symbols=radio.symbols,
+        centred=radio.centre_hz is not None,
+        phase_compensation=radio.phase_compensation,
     )
 
 
@@ -71,24 +79,15 @@ def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     )
 
 
-def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
-    """The pilots X, which all frames share."""
-    radio = scenario.radio
-    if radio.pilots == "ones":
-        return torch.ones(1, radio.symbols, radio.subcarriers, dtype=torch.complex64, device=device)
-    stream = Stream(radio.pilot_seed, "pilots", 0, 1, device)
-    return stream.phasors("pilots", radio.symbols, radio.subcarriers, bits=2).mul_((1 + 1j) / math.sqrt(2))
-
-
 def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
     """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
     ris, count, device = scenario.ris, stream.count, stream.device
     truth = _draw_user(scenario, stream)
     truth = truth if position is None else truth.replace(position=position)
-    sat_position, sat_velocity, sat_acceleration = _draw_satellite(scenario, stream)
+    sat_position, sat_velocity, sat_acceleration = _draw_transmitter(scenario, stream)
     ris_position = shared(ris.position, count, device)
     ris_rotation = shared(scenario.ris_rotation.tolist(), count, device)
-    prior = prior_of(scenario, count, device)
+    numerology, prior = numerology_of(scenario), prior_of(scenario, count, device)
     if ris.profile in ("random", "fixed"):
         profile = random_profiles(ris, scenario.radio.symbols, stream)
     else:
@@ -98,18 +97,21 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
             prior = prior.replace(rough_fix=centre, rough_fix_sigma=sigma)
         scatter = sigma[:, None] * stream.normal("aims", scenario.radio.symbols, 3)
         to_aims = (centre - ris_position)[:, None] + scatter
-        profile = beam_profiles(ris, ris_rotation, sat_position - ris_position, to_aims)
+        profile = beam_profiles(ris, numerology.wavelength, ris_rotation, sat_position - ris_position, to_aims)
     setup = Setup(
-        numerology=numerology_of(scenario),
+        numerology=numerology,
         ris_shape=ris.shape,
         ris_position=ris_position,
         ris_rotation=ris_rotation,
         ris_profile=profile,
         sat_position=sat_position,
         sat_velocity=sat_velocity,
-        sat_acceleration=sat_acceleration if scenario.satellite.true_range or scenario.orbit else None,
+        sat_acceleration=sat_acceleration,
         prior=prior,
         search=search_of(scenario),
+        ris_spacing=ris.spacing,
+        ris_isotropic=ris.element == "isotropic",
+        tx_on_ground=scenario.transmitter is not None,
     )
     return Scene(setup, truth)
 
@@ -138,10 +140,16 @@ def _draw_user(scenario: Scenario, stream: Stream) -> Truth:
     )
 
 
-def _draw_satellite(scenario: Scenario, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
+def _draw_transmitter(scenario: Scenario, stream: Stream) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Its position and velocity, and its acceleration if the paths follow the true range."""
+    if scenario.transmitter is not None:
+        states = shared([scenario.transmitter.position, (0.0, 0.0, 0.0)], stream.count, stream.device)
+        return states[:, 0], states[:, 1], None
     if scenario.orbit is not None:
         position, velocity, acceleration = shared(scenario.orbit.state, stream.count, stream.device).unbind(1)
         return position, velocity, acceleration
     satellite = scenario.satellite
     spans = [satellite.azimuth_deg, satellite.elevation_deg, satellite.heading_deg]
-    return circular_orbit(satellite.altitude, *_within(stream, "satellite", spans).deg2rad().unbind(-1))
+    drawn = _within(stream, "satellite", spans).deg2rad().unbind(-1)
+    position, velocity, acceleration = circular_orbit(satellite.altitude, *drawn)
+    return position, velocity, acceleration if satellite.true_range else None

@@ -18,6 +18,7 @@ from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, centred_times, nominal_focus, path_constant, slow_time_response
+from torchleo.simulator.pilots import grid_of, pilots_of
 from torchleo.simulator.scene import Scene
 from torchleo.simulator.simulation import paths_of, render_frames
 
@@ -30,7 +31,7 @@ _DELAY_EXCESS, _RATE_EXCESS = 2.0, 1.2
 def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Snapshot:
     """The scene's snapshots: by the shortcut, or the long way if an effect acts on single samples."""
     if not scenario.effects.on_waveform:
-        return render_snapshot(scene.setup, paths_of(scene.truth), stream, noise)
+        return render_snapshot(scene.setup, paths_of(scene.truth), _bands_of(scenario, scene.setup), stream, noise)
 
     def long_way(at: slice) -> Snapshot:
         return acquire(render_frames(scenario, scene[at], stream[at], noise))
@@ -38,16 +39,24 @@ def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool =
     return Snapshot.cat(list(in_chunks(long_way, len(scene), scene.setup.numerology.frame_bytes, stream.device)))
 
 
-def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = True) -> Snapshot:
+def _bands_of(scenario: Scenario, setup: Setup) -> Bands:
+    grid = grid_of(scenario)
+    check_estimable(setup, grid)
+    # The paper's grid weighs every cell alike, so its pilots need not be made.
+    pilots = None if grid.uniform else pilots_of(scenario, setup.device).expand(len(setup), -1, -1)
+    return Bands.covering(setup, grid, pilots)
+
+
+def render_snapshot(setup: Setup, paths: Paths, bands: Bands, stream: Stream, noise: bool = True) -> Snapshot:
     """What `acquire` would make of these paths in unit noise, were its coarse search never to fail.
 
     The reference is set off the direct path by the errors of that search. The same centring as on the long way
     then refines it, so the final reference errs as it does there.
     """
-    check_estimable(setup)
-    numerology, bands = setup.numerology, Bands.covering(setup)
-    share = searched_symbols(numerology) / numerology.symbols
-    energy = share * numerology.subcarriers * power(paths.gain[:, 0]).sum(-1)
+    numerology, norms = setup.numerology, bands.pilot_norms(stream.device)
+    share = len(searched_symbols(numerology, bands.grid)) / len(bands.grid.used_symbols)
+    pilot_energies = norms.square().mean(-1) * bands.count
+    energy = share * (pilot_energies * power(paths.gain[:, 0])).sum(-1)
     bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
     delay_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
     delay_error = delay_error * (_DELAY_FLOOR**2 + (_DELAY_EXCESS * bound).square()).sqrt() * numerology.range_cell
@@ -56,7 +65,7 @@ def render_snapshot(setup: Setup, paths: Paths, stream: Stream, noise: bool = Tr
     doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
     data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
     if noise:
-        data = data.add_(stream.complex_normal("snapshot noise", *data.shape[1:]))
+        data = data.addcmul_(stream.complex_normal("snapshot noise", *data.shape[1:]), (norms > 0).to(data.dtype))
     return synchronised_snapshot(data, delay, doppler, bands, setup)
 
 
@@ -73,12 +82,13 @@ def band_signal(
     range_rate = SPEED_OF_LIGHT * offset
     delay_m = SPEED_OF_LIGHT * (paths.delay_at(numerology.mid_time) - delay[:, None])
     # A Doppler left in fast time leaks a little of the path into other subcarriers.
-    kept = (offset * (numerology.carrier_hz / numerology.subcarrier_spacing_hz)).sinc()
+    kept = (offset * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)).sinc()
     constant = path_constant(numerology, delay_m, range_rate) * kept
     slow = (paths.gain * slow_time_response(numerology, range_rate) * constant[..., None]).to(torch.complex64)
     along = bands.response(delay_m, torch.full_like(delay_m, focus), torch.complex64)
     # The range walk within the frame is a small phase, which two more outer products render to its square.
     walk = (range_rate[..., None] * centred_times(numerology, device)).float()
     turn = (1j * math.tau * bands.wavenumbers(device)).to(torch.complex64)
+    turn = turn.repeat_interleave(bands.size // bands.count)
     slow = torch.cat([slow, slow * walk, slow * (walk.square() / 2)], 1)
-    return slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1)
+    return bands.spread(slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1))

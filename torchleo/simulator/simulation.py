@@ -25,9 +25,10 @@ from torchleo.simulator.effects.chain import apply_effects
 from torchleo.simulator.effects.state import Propagation
 from torchleo.simulator.effects.waveform import add_phase_noise, amplified
 from torchleo.simulator.link_budget import carrier_to_noise_db
+from torchleo.simulator.pilots import grid_of, pilots_of, symbol_energies
 from torchleo.simulator.propagation import trace_paths, unit_gains
 from torchleo.simulator.rendering import Renderer
-from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of, pilots_of
+from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of
 
 Level = float | int | Sequence[float | int] | np.ndarray | np.number | Tensor
 
@@ -84,11 +85,15 @@ def draw_channel(
     setup, truth = scene.setup, scene.truth
     gains = unit_gains(setup, truth)
     paths = trace_paths(setup, truth.replace(gains=gains))
-    energy_db = 10 * (setup.numerology.subcarriers * power(paths.gain).sum((1, 2))).log10()
+    pilot_energies = symbol_energies(scenario, stream.device)
+    energy_db = 10 * (power(paths.gain).sum(1) @ pilot_energies).log10()
     if snr_db is None:
         watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
         length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
         level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
+        # The transmit power is the mean over the symbols that carry pilots, whatever the pilots' own scale.
+        cells = len(grid_of(scenario).used_symbols) * setup.numerology.subcarriers
+        level_db = level_db - 10 * (pilot_energies.sum() / cells).log10()
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
     true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
@@ -126,7 +131,7 @@ def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool 
         list(in_chunks(fill_few, draws.count, 3 * numerology.frame_bytes, stream.device, cached=True))
 
     list(in_chunks(fill, stream.count, Renderer.bytes_per_frame(paths, numerology), stream.device, cached=True))
-    return Frames(samples, pilots.expand_as(samples), setup)
+    return Frames(samples, pilots.expand_as(samples), setup).with_grid(grid_of(scenario))
 
 
 def synthesize(setup: Setup, truth: Truth, pilots: Tensor, *, follow_satellite: bool = True) -> Frames:
@@ -163,4 +168,5 @@ def _doppler_spread(scenario: Scenario) -> float:
         altitude = scenario.orbit.state[0][2]
     reach = scenario.user.reach(scenario.ris.position) + 4 * effects.ris_position_error
     reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
-    return (orbital_speed(altitude) * reach / altitude + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT
+    from_satellite = orbital_speed(altitude) * reach / altitude if scenario.transmitter is None else 0.0
+    return (from_satellite + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT

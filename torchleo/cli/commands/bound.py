@@ -79,7 +79,8 @@ def _scenario_bounds(
 ) -> Iterator[tuple["Bound", dict[str, Any]]]:
     from torchleo.bounds.crlb import setup_bound
     from torchleo.core.devices import block_size
-    from torchleo.simulator.scene import frame_bytes_of, pilots_of
+    from torchleo.simulator.pilots import grid_of, pilots_of
+    from torchleo.simulator.scene import frame_bytes_of
     from torchleo.simulator.simulation import draw_channel, frame_stream
 
     scenario, stream = shared.load_scenario(source, assignments), frame_stream(count, seed, 0, device)
@@ -88,7 +89,7 @@ def _scenario_bounds(
         for start in range(0, count, size):
             scene = draw_channel(scenario, stream[start : start + size], snr_db, tx_power_dbm)
             yield (
-                setup_bound(scene.setup, scene.truth, pilots.expand(len(scene), -1, -1)),
+                setup_bound(scene.setup, scene.truth, pilots, grid_of(scenario)),
                 {"snr_db": scene.truth.snr_db},
             )
             progress(start + len(scene), count)

@@ -13,11 +13,14 @@ from torch import Tensor
 
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
-from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of, nan_where_not_finite
+from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.estimator import Solution, solve
-from torchleo.estimators.ml.reporting import channel_parameters, clocks, nan_where_not_finite, scaled_information
+from torchleo.estimators.ml.reporting import scaled_information
 from torchleo.estimators.prior import PositionPrior, prior_mean
+from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.surface import angle_gradients, cosines_of, grating_lobes, nearest_to_boresight
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import (
     COSINES,
@@ -30,6 +33,7 @@ from torchleo.model.state import (
     state_of,
     velocity_of,
 )
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
 _FEWEST_EFFECTIVE_POINTS = 5.0
@@ -95,11 +99,17 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
 
     tests = [
         (conflict, Status.MODEL_MISFIT),
-        (solution.fix.status == Status.DEGENERATE, Status.DEGENERATE),
+        *((solution.fix.status == code, code) for code in NO_POSITION),
         (thin, Status.NOT_CONVERGED),
     ]
     fix = fix_at(snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
-    silent = (fix.status == Status.NO_SIGNAL) | (fix.status == Status.NON_FINITE)
+    # Without the direct path the position falls back on the prior, but the direction is still the measured one.
+    channel = fix.channel.replace(azimuth=solution.fix.channel.azimuth, elevation=solution.fix.channel.elevation)
+    measured = fix.replace(
+        channel=channel, azimuth_std=solution.fix.azimuth_std, elevation_std=solution.fix.elevation_std
+    )
+    fix = measured.where(fix.status == Status.NO_DIRECT_PATH, fix)
+    silent = is_one_of(fix.status, Status.NO_SIGNAL, Status.NON_FINITE)
     fix = prior.replace(status=fix.status).where(silent, fix)
     return Posterior(fix, solution, likelihood, mean, covariance, centres[:, 0], precisions[:, 0], effective, conflict)
 
@@ -122,8 +132,10 @@ def fix_at(
     state[..., DELAYS] += mean[:, None, 3:]
     state[..., RATES] += anchor[..., DIRECT_RATE, None]
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
-    slopes = sensitivity(setup, rays, velocity).of_user[:, 0, 3:, :4]
-    clock_variance, cfo_variance = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
+    sensitivities = sensitivity(setup, rays, velocity)
+    of_angles = angle_gradients(rays.departure[:, 0]) @ sensitivities.of_state[:, 0, COSINES]
+    slopes = torch.cat([sensitivities.of_user[:, 0, 3:], of_angles], 1)[..., :4]
+    clock_variance, cfo_variance, *angle_variances = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
     rate_variance = likelihood.noise[:, 0] / (2 * solution.best.known_gain_information[:, 0, DIRECT_RATE])
     cfo_std = (cfo_variance + rate_variance + solution.diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT
     if setup.moving:
@@ -138,6 +150,8 @@ def fix_at(
         status=status,
         channel=channel_parameters(snapshot, state[:, 0]),
         gains=solution.fix.gains,
+        azimuth_std=angle_variances[0].sqrt(),
+        elevation_std=angle_variances[1].sqrt(),
     )
 
 
@@ -146,6 +160,8 @@ def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor
     setup, fits = snapshot.setup, (solution.best, solution.candidates)
     state = torch.cat([fit.state for fit in fits], 1)
     information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
+    if max(setup.spacing_ratio) > 1:
+        state, information = _on_grating_lobes(setup, state, information, prior)
     position = position_of(setup, state)
     slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
     # The rates stay at the anchor's.
@@ -158,6 +174,16 @@ def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor
     towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
     precision = likelihood_precision + prior_precision.diag_embed()
     return peak + (torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None])[..., 0], precision
+
+
+def _on_grating_lobes(setup: Setup, state: Tensor, information: Tensor, prior: Fix) -> tuple[Tensor, Tensor]:
+    """Each state at its grating lobe nearest the prior's mean, then the first state at the eight lobes round that."""
+    expected = cosines_of(cast_rays(setup, prior.position[:, None]).departure)
+    cosines = expected + nearest_to_boresight(state[..., COSINES] - expected, setup.spacing_ratio)
+    cosines = torch.cat([cosines, grating_lobes(cosines[:, 0], setup.spacing_ratio)], 1)
+    state, information = (torch.cat([part, *[part[:, :1]] * 8], 1) for part in (state, information))
+    state[..., COSINES] = inside_unit_circle(cosines)
+    return state, information
 
 
 def _slid_inside(position_prior: PositionPrior, mean: Tensor, precision: Tensor) -> Tensor:

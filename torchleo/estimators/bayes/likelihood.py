@@ -12,12 +12,14 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.phases import power
-from torchleo.estimators.correlation import array_energy, autocorrelation, correlate
+from torchleo.estimators.correlation import array_energy, correlate, energy_table_of
 from torchleo.estimators.ml.estimator import Solution
 from torchleo.geometry.surface import cosines_of, steering
 from torchleo.model.jacobian import drifting_profile
 from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import DIRECT_DELAY, RATES, extra_path_at_mid_frame
+from torchleo.signal.bands import WeightedBands
+from torchleo.signal.snapshot import slow_time_response
 
 # Covers the gains' change over the frame and what leaks between subcarriers.
 _LEAST_GAIN_UNCERTAINTY = 1e-3
@@ -36,7 +38,8 @@ class Likelihood:
         profile, self.energy_table = setup.ris_profile, solution.energy_table
         if setup.moving:
             profile = drifting_profile(setup, best.state)[:, 0].where(detected[..., None], profile)
-            self.energy_table = autocorrelation(profile, setup.ris_shape)
+            self.energy_table = energy_table_of(snapshot, profile)
+        self.profile = profile
         self.tables = correlate(snapshot, profile, self.anchor[:, RATES])
         self.rows = torch.cat([self.tables.dynamic, self.tables.static_profile[:, None]], 1).mT
         table = self.energy_table
@@ -44,13 +47,16 @@ class Likelihood:
         # Near 1/L for random profiles, and near 1 for beams.
         self.static_share = (power(self.tables.static_profile).sum(-1) / total).double()[:, None]
 
-        direct = snapshot.band_response(torch.zeros_like(self.weight))[:, 0]
+        direct, slope = snapshot.bands.response_and_slope(torch.zeros_like(snapshot.focus), snapshot.focus)
         direct_norm = power(direct).sum(-1, keepdim=True)
         alone = power((direct.conj() * self.tables.static_data).sum(-1, keepdim=True)) / direct_norm
         self.without_ris = self.weight * alone / self.noise
         amplitude = (alone / (direct_norm * setup.numerology.symbols)).sqrt()
         self.direct_amplitude = torch.where(detected, best.gains[..., 0].abs(), amplitude)
-        bandwidth = (math.tau * snapshot.bands.wavenumbers(snapshot.device)).square().mean()
+        # The mean square bandwidth, in radians a metre, sets the bound on the direct path's delay.
+        bandwidth = (
+            power(slope).sum(-1, keepdim=True) - power((direct.conj() * slope).sum(-1, keepdim=True)) / direct_norm
+        ) / direct_norm
         self.echoes = diagnosis.echoes[:, None]
         self.delay_variance = torch.where(
             self.echoes,
@@ -68,21 +74,25 @@ class Likelihood:
         """
         snapshot, setup, delay_m = self.snapshot, self.snapshot.setup, points[..., 3]
         rays = cast_rays(setup, points[..., :3])
-        cosines = cosines_of(setup.incidence[:, None] + rays.departure)
-        direct, ris = (
-            snapshot.band_response(delay_m),
-            snapshot.band_response(delay_m + extra_path_at_mid_frame(setup, rays), dtype),
-        )
-        direct_norm, ris_norm = snapshot.bands.energy(delay_m, snapshot.focus[:, None]), power(ris).sum(-1)
-        static = self.tables.static_data.conj()[..., None]
-        on_direct = (direct @ static)[..., 0]
-        overlap = (direct.to(dtype).conj() * ris).sum(-1)
-        steered = steering(setup.ris_shape, cosines, dtype) @ self.rows.to(dtype)
-        static_gain = steered[..., -1]
-        on_ris = (ris @ static.to(dtype))[..., 0] - on_direct * overlap / direct_norm
-        correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * static_gain * on_ris).abs() / self.noise
-        lost = power(static_gain) * ((1 - self.weight) * ris_norm + self.weight * power(overlap) / direct_norm)
-        energy = (array_energy(self.energy_table, cosines, dtype) * ris_norm - lost).clamp_min(0) / self.noise
+        frequency = setup.spatial_frequency(cosines_of(rays.departure))
+        direct = snapshot.band_response(delay_m)
+        ris = snapshot.band_response(delay_m + extra_path_at_mid_frame(setup, rays), dtype)
+        steering_vector = steering(setup.ris_shape, frequency, dtype)
+        steered = steering_vector @ self.rows.to(dtype)
+        if isinstance(snapshot.bands, WeightedBands):
+            total, static_ris = self._energy_on_any_grid(snapshot.bands, steering_vector, ris)
+        else:
+            total = array_energy(self.energy_table, frequency, dtype) * power(ris).sum(-1)
+            static_ris = steered[..., -1:] * ris
+
+        # The RIS path's correlation with the data and its energy, once the direct path is projected out of both.
+        static_data = self.tables.static_data.conj()[..., None]
+        direct_norm, on_direct = power(direct).sum(-1), (direct @ static_data)[..., 0]
+        overlap = (direct.to(dtype).conj() * static_ris).sum(-1)
+        on_ris = (static_ris @ static_data.to(dtype))[..., 0] - on_direct * overlap / direct_norm
+        correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * on_ris).abs() / self.noise
+        lost = (1 - self.weight) * power(static_ris).sum(-1) + self.weight * power(overlap) / direct_norm
+        energy = (total - lost).clamp_min(0) / self.noise
 
         # A Rician gain: mean amplitude ρ, uniform phase, and a Gaussian part of variance v.
         rho = self.direct_amplitude * relative_amplitude(setup, rays)
@@ -92,3 +102,13 @@ class Likelihood:
         explained = explained + self.weight * power(on_direct) / (direct_norm * self.noise)
         among_echoes = self.echoes * (delay_m - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
         return explained + (torch.special.i0e(coherent / spread) / spread).log() - among_echoes, explained
+
+    def _energy_on_any_grid(
+        self, bands: WeightedBands, steering_vector: Tensor, response: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The RIS path's energy and its static component, where they are not products of a slow and a band factor."""
+        numerology, dtype = bands.numerology, response.dtype
+        doppler = slow_time_response(numerology, self.anchor[:, RATES].diff()).to(dtype)
+        gain = steering_vector @ self.profile.mT.to(dtype) * doppler
+        total = (response.conj() * bands.coupled(bands.coupling(power(gain)), response)).real.sum(-1)
+        return total, bands.coupled(bands.coupling(gain), response) / math.sqrt(numerology.symbols)

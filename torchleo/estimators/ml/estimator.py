@@ -1,6 +1,7 @@
-"""Joint maximum likelihood of both paths, on the snapshot."""
+"""The `ml` estimator, step by step."""
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Complex64
@@ -8,30 +9,37 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.phases import power
-from torchleo.estimators.correlation import autocorrelation
-from torchleo.estimators.fix import Fix, Status, flagged
-from torchleo.estimators.ml.diagnosis import NOISE_FLOOR, Diagnosis, chi_square_threshold, diagnose
+from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
+from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
+from torchleo.estimators.ml.blockage import synchronised_to_ris_if_blocked
+from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.phase_drift import without_phase_drift
-from torchleo.estimators.ml.reporting import nan_where_not_finite, report, scaled_information
-from torchleo.estimators.ml.search import find_candidates
+from torchleo.estimators.ml.reporting import report, scaled_information
+from torchleo.estimators.ml.search import Starts, grid_search
 from torchleo.estimators.ml.sidelobes import best_other_lobe
+from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
 from torchleo.model.state import RATES
 from torchleo.signal.snapshot import Snapshot
 
-# A rival at least 5 standard deviations away that is no more than 100 times less likely.
+# A fix is ambiguous if a peak over 5 standard deviations away is at least a hundredth as likely.
 _RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
+# The echo model wins if it explains this share more of the RIS path. Found by trial on `urban` with beams.
+_ECHO_GAIN_SHARE = 0.3
+# And that gain must be this many times the noise, which chance passes about once in 10⁶.
+_ECHO_GAIN_OVER_NOISE = 25.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Iterations:
-    """How much work goes into a fit."""
+    """How much work goes into a fit. More changed no error on `street` or `street-beam`."""
 
     candidates: int = 2
+    """Peaks of the grid search that are refined, for each model."""
     first_steps: int = 2
-    """For every candidate."""
+    """Levenberg-Marquardt steps for every candidate."""
     last_steps: int = 3
-    """For the best of them."""
+    """Further steps for the best of them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,12 +48,19 @@ class Solution:
 
     fix: Fix
     snapshot: Snapshot
-    """The one that was fitted, less any wander."""
+    """The one that was fitted, after any correction of its Doppler and its phase drift."""
     best: Fit
     candidates: Fit
-    """The search's peaks under the chosen model, roughly polished."""
+    """The grid search's peaks under the chosen model, roughly refined."""
     diagnosis: Diagnosis
     energy_table: Complex64[Tensor, "frames x_lags z_lags"]
+
+
+class _Models(NamedTuple):
+    """Fits of the direct and the RIS path alone, and of the RIS path among unknown static echoes."""
+
+    two_path: Fit
+    with_echoes: Fit
 
 
 def maximum_likelihood(snapshot: Snapshot) -> Fix:
@@ -54,62 +69,82 @@ def maximum_likelihood(snapshot: Snapshot) -> Fix:
 
 
 def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
-    """Search, polish, and choose between two models: two paths alone, or two paths among static echoes."""
-    setup = snapshot.setup
-    snapshot, phase_drift = without_phase_drift(snapshot)
-    energy_table = autocorrelation(setup.ris_profile, setup.ris_shape)
-    count = iterations.candidates
-    starts = find_candidates(snapshot, energy_table, count)
-    # The dynamic component's brightest peak starts under both models. Under beams it is the main lobe, whose sidelobes
-    # fit nearly as well, and it is the one to trust if the RIS path outshines the direct one.
-    starts = torch.cat([starts[:, :count], starts[:, -1:], starts[:, count:]], 1)
-    weight = torch.ones_like(starts[..., 0])
-    weight[:, -count:] = ECHO_WEIGHT
+    """Maximise the likelihood under two models, choose one by its residual, and turn its fit into a position."""
+    # 1. Remove what neither model holds.
+    snapshot = synchronised_to_ris_if_blocked(snapshot)
+    snapshot, drift_energy = without_phase_drift(snapshot)
+
+    # 2. Search a grid of delays and directions for the RIS path.
+    profile = snapshot.setup.ris_profile
+    energy_table = energy_table_of(snapshot, profile)
+    tables = correlate(snapshot, profile, snapshot.focus.new_zeros(len(snapshot), 2))
+    starts = grid_search(snapshot, tables, energy_table, iterations.candidates)
+
+    # 3. Refine the peaks by least squares, and keep the best of each model.
     fitter = Fitter(snapshot)
-    candidates = fitter.refine(starts, weight, iterations.first_steps)
-    alone, among_echoes = (
-        candidates.cost[:, :-count].argmin(1),
-        candidates.cost[:, -count:].argmin(1) + count + 1,
-    )
-    finalists = candidates.pick(torch.stack([alone, among_echoes], 1))
-    finalists, runner_up = _final_round(fitter, energy_table, finalists, iterations.last_steps)
-    best = finalists.pick(_has_echoes(finalists)[:, None].long())
-    diagnosis = diagnose(snapshot, best, phase_drift)
-    fix = report(snapshot, best, diagnosis, fitter.newton_step(best, 0.0))
-    rivalled = _has_rival(best, candidates, diagnosis) | _has_rival(best, runner_up, diagnosis)
-    status = flagged(fix.status, [(rivalled, Status.AMBIGUOUS)])
-    peaks = candidates.pick(torch.arange(count, device=status.device) + (count + 1) * diagnosis.echoes[:, None])
+    candidates = _refine_peaks(fitter, starts, iterations.first_steps)
+    finalists = _Models(candidates.two_path.best(), candidates.with_echoes.best())
+
+    # 4. Make sure that neither sits on a sidelobe, and refine both to convergence.
+    finalists, runner_up = _refine_in_best_lobe(fitter, tables, energy_table, finalists, iterations.last_steps)
+
+    # 5. Choose the model.
+    echoes = _has_echoes(snapshot, finalists)
+    best = finalists.with_echoes.where(echoes, finalists.two_path)
+    peaks = candidates.with_echoes.where(echoes, candidates.two_path.points(0, iterations.candidates))
+
+    # 6. Test the residual, and report the position with its covariance and status.
+    diagnosis = diagnose(snapshot, best, drift_energy)
+    fix = report(snapshot, best, diagnosis, energy_table, fitter.newton_step(best, 0.0))
+    rivals = [_has_rival(best, others, diagnosis) for others in (*candidates, runner_up)]
+    status = flagged(fix.status, [(torch.stack(rivals).any(0), Status.AMBIGUOUS)])
     return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
 
 
-def _final_round(fitter: Fitter, energy_table: Tensor, finalists: Fit, steps: int) -> tuple[Fit, Fit]:
-    """Both models' fits, polished in the best of their lobes; and the two-path fit in the lobe that lost."""
-    elsewhere, gained = best_other_lobe(fitter.snapshot, energy_table, finalists)
-    # The dynamic component is all that the fit among echoes goes by, so its lobe needs no polish to be judged.
-    among_echoes = elsewhere[:, 1].where(gained[:, 1:] > 0, finalists.state[:, 1])
-    starts = torch.stack([finalists.state[:, 0], among_echoes, elsewhere[:, 0]], 1)
-    fits = fitter.refine(starts, torch.cat([finalists.weight, finalists.weight[:, :1]], 1), steps)
-    winner = 2 * (fits.cost[:, 2:] < fits.cost[:, :1])
-    return fits.pick(torch.cat([winner, torch.ones_like(winner)], 1)), fits.pick(2 - winner)
+def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> _Models:
+    # The echo model's well-lit peak starts under both models. Under beams it is the main lobe, whose sidelobes fit
+    # nearly as well, and it is the one to trust if the RIS path outshines the direct one.
+    two_path = torch.cat([starts.two_path, starts.with_echoes[:, -1:]], 1)
+    return _Models(*fitter.refine_together([(two_path, 1.0), (starts.with_echoes, ECHO_WEIGHT)], steps))
 
 
-def _has_echoes(finalists: Fit) -> Bool[Tensor, " frames"]:
-    """Whether two paths alone leave a static residual, or explain the dynamic component much worse."""
-    symbols, bands = finalists.slow.shape[-1], finalists.band.shape[-1]
-    dynamic_cost = finalists.cost - finalists.weight * power(finalists.static_residual).sum(-1)
-    noise = (dynamic_cost.amin(1) / ((symbols - 1) * bands)).clamp_min(NOISE_FLOOR * symbols * bands)
-    static, ris = finalists.static_residual[:, 0], functional.normalize(finalists.band[:, 0, 1], dim=-1)
-    # A flaw of the surface leaves a residual at the RIS path's own delay, which is no echo.
-    elsewhere = power(static).sum(-1) - power((ris.conj() * static).sum(-1))
-    lost = dynamic_cost[:, 0] - dynamic_cost[:, 1]
-    return (elsewhere > chi_square_threshold(bands) * noise) | (
-        lost > (0.3 * finalists.energies[:, 1, 1]).clamp_min(25 * noise)
+def _refine_in_best_lobe(
+    fitter: Fitter, tables: Correlation, energy_table: Tensor, finalists: _Models, steps: int
+) -> tuple[_Models, Fit]:
+    """Each model's fit in the best of its lobes, and the two-path fit in the lobe that lost."""
+    setup = fitter.snapshot.setup
+    if setup.moving:
+        # The RIS path has a Doppler of its own, at which the search's tables do not hold.
+        tables = correlate(fitter.snapshot, setup.ris_profile, finalists.with_echoes.state[:, 0, RATES])
+    states, bands = (torch.cat([getattr(fit, name) for fit in finalists], 1) for name in ("state", "band"))
+    moved, gained = best_other_lobe(setup, tables, energy_table, states, bands[..., 1, :])
+    two_path_moved, with_echoes_moved = moved.chunk(2, 1)
+    # The echo model goes by the dynamic component alone, so the scan's own score decides its lobe.
+    with_echoes_start = with_echoes_moved.where(gained[:, 1:, None] > 0, finalists.with_echoes.state)
+    own_lobe, other_lobe, with_echoes = fitter.refine_together(
+        [(finalists.two_path.state, 1.0), (two_path_moved, 1.0), (with_echoes_start, ECHO_WEIGHT)], steps
     )
+    other_wins = other_lobe.cost < own_lobe.cost
+    return _Models(other_lobe.where(other_wins, own_lobe), with_echoes), own_lobe.where(other_wins, other_lobe)
 
 
-def _has_rival(best: Fit, candidates: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
-    apart = candidates.state - best.state
+def _has_echoes(snapshot: Snapshot, finalists: _Models) -> Bool[Tensor, " frames"]:
+    """Whether the two-path model leaves a static residual, or explains the dynamic component much worse."""
+    two_path, with_echoes = finalists
+    dimensions = snapshot.bands.dimensions(snapshot.device)
+    costs = [(fit.cost - fit.weight * power(fit.static_residual).sum(-1))[:, 0] for fit in finalists]
+    noise = (torch.minimum(*costs) / dimensions.dynamic).clamp_min(noise_floor(snapshot))
+    residual, ris = two_path.static_residual[:, 0], functional.normalize(two_path.band[:, 0, 1], dim=-1, eps=1e-100)
+    # A flaw of the surface leaves a residual at the RIS path's own delay, which is no echo.
+    elsewhere = power(residual).sum(-1) - power((ris.conj() * residual).sum(-1))
+    worthwhile = (_ECHO_GAIN_SHARE * with_echoes.energies[:, 0, 1]).clamp_min(_ECHO_GAIN_OVER_NOISE * noise)
+    return (elsewhere > chi_square_threshold(dimensions.static) * noise) | (costs[0] - costs[1] > worthwhile)
+
+
+def _has_rival(best: Fit, others: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
+    """Whether another fit of the same model is far from the best, and yet nearly as likely."""
+    apart = others.state - best.state
     apart[..., RATES] = 0
     distance = ((apart @ scaled_information(best, diagnosis)[0][:, 0]) * apart).sum(-1)
-    close = candidates.cost - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
-    return (close & (distance > _RIVAL_SIGMAS**2) & (candidates.weight == best.weight)).any(1)
+    close = others.cost - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
+    return (close & (distance > _RIVAL_SIGMAS**2) & (others.weight == best.weight)).any(1)

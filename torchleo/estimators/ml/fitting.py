@@ -1,7 +1,13 @@
-"""Damped Gauss-Newton on the state of both paths, with their gains eliminated."""
+"""Least squares on the state of both paths: Levenberg-Marquardt, with the gains eliminated by variable projection.
+
+The cost is ‖dynamic residual‖² + weight·‖static residual‖². A weight of 1 is the two-path model. Under the echo
+model the static component holds unknown echoes, so its weight is next to nothing.
+"""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,7 +16,7 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
-from torchleo.estimators.ml.search import within_half_space
+from torchleo.estimators.ml.directions import within_half_space
 from torchleo.model.information import gain_inverse, state_information
 from torchleo.model.jacobian import Jacobian, gram, jacobian, per_column_band, per_column_slow, per_state
 from torchleo.model.rays import cast_rays
@@ -18,9 +24,13 @@ from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, ra
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
-# The weight of the static component once echoes have spoilt it: enough to place the direct path, and no more.
+# The weight of the static component under the echo model: enough to place the direct path, and no more.
 ECHO_WEIGHT = 1e-6
+# One step of the search's grid; beyond it the Gauss-Newton model of the cost does not hold.
 _LONGEST_STEP_IN_CELLS = 0.4
+# A share of the information that a cosine would have with random profiles. It keeps a cosine that the profiles
+# cannot tell from running away on rounding errors, and slows the others' convergence by next to nothing.
+_COSINE_RIDGE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +38,7 @@ class Fit(Batch):
     """How well each of some states explains a snapshot. Energies are in the snapshot's units."""
 
     state: Float64[Tensor, "frames points state"]
+    """As model/state.py lays it out."""
     weight: Float64[Tensor, "frames points"]
     """Of the static component in the cost: 1, or `ECHO_WEIGHT`."""
     cost: Float64[Tensor, "frames points"]
@@ -35,31 +46,43 @@ class Fit(Batch):
     explained: Float64[Tensor, "frames points"]
     """Weighted energy of the two paths."""
     gains: Complex128[Tensor, "frames points 2"]
+    """The least-squares gains of the direct and the RIS path."""
     energies: Float64[Tensor, "frames points 2"]
     """By how much the cost would grow without each path."""
     descent: Float64[Tensor, "frames points state"]
     """Minus half the cost's gradient."""
     information: Float64[Tensor, "frames points state state"]
+    """σ²/2 times the Fisher information on the state, with the gains unknown."""
     known_gain_information: Float64[Tensor, "frames points state"]
-    """With `information`, what `state_information` returns."""
-    static_residual: Complex128[Tensor, "frames points bands"]
+    """The diagonal of `information`, were the gains known."""
+    static_residual: Complex128[Tensor, "frames points size"]
+    """The residual's static component, in orthonormal coordinates."""
     slow: Complex128[Tensor, "frames points 2 symbols"]
-    band: Complex128[Tensor, "frames points 2 bands"]
+    band: Complex128[Tensor, "frames points 2 size"]
     """With `slow`, the factors of the two paths."""
 
     def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
         """Some of each frame's states."""
         return self._map(lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1))
 
+    def points(self, start: int, stop: int) -> "Fit":
+        """The same range of states of every frame."""
+        return self._map(lambda part: part[:, start:stop])
 
-class InnerProducts(NamedTuple):
-    """Of the columns with each other and with the data; and of the direct path's turning with both."""
+    def best(self) -> "Fit":
+        """Each frame's state of lowest cost."""
+        return self.pick(self.cost.argmin(1, keepdim=True))
 
-    gram: Tensor
-    correlation: Tensor
+
+class NormalEquations(NamedTuple):
+    """JᴴWJ and JᴴW·data, for the Jacobian J and the weight W; and what they were made from."""
+
+    gram: Complex128[Tensor, "frames points columns columns"]
+    correlation: Complex128[Tensor, "frames points columns"]
     factors: Jacobian
-    static_slow: Tensor
-    static_data: Tensor
+    static_columns: Complex128[Tensor, "frames points columns size"]
+    static_data: Complex128[Tensor, "frames points size"]
+    """The static components of the columns and of the data."""
 
 
 class Fitter:
@@ -67,54 +90,51 @@ class Fitter:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self.data = snapshot.data.mT.to(torch.complex128, memory_format=torch.contiguous_format)
-        self.energy = torch.linalg.vector_norm(torch.view_as_real(self.data).flatten(1), dim=-1, keepdim=True).square()
+        self.data = snapshot.bands.match(snapshot.data.to(torch.complex128))
+        self.energy = torch.linalg.vector_norm(
+            torch.view_as_real(snapshot.data).flatten(1), dim=-1, keepdim=True, dtype=torch.float64
+        ).square()
         self.free = free_directions(snapshot.setup)
         self.cells = _resolution_cells(snapshot.setup)
 
-    def inner_products(
+    def normal_equations(
         self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]
-    ) -> InnerProducts:
-        """Of the columns at these states, with the static component weighted."""
+    ) -> NormalEquations:
+        """At these states, with this weight on the static component."""
         snapshot, size = self.snapshot, state.shape[-1]
-        symbols = snapshot.setup.numerology.symbols
         factors = jacobian(snapshot.setup, snapshot.bands, snapshot.focus, state)
-        conjugate = factors.slow.conj().resolve_conj()
-        slow_gram = conjugate @ factors.slow.mT
-        on_data = (conjugate.flatten(1, 2) @ self.data.mT).unflatten(1, (-1, size))
-        # Row 0 is the direct path's turning, along which everything static lies.
-        static_slow, static_data = slow_gram[..., :1, :], on_data[..., :1, :]
-        removed = (1 - weight) / symbols
-        share = static_slow.mH * removed[..., None, None]
-        products = gram(slow_gram - share * static_slow, factors.band)
-        weighted = per_column_slow(on_data - share * static_data, -2)
-        correlation = (weighted * per_column_band(factors.band.conj(), -2, size)).sum(-1)
-        return InnerProducts(products, correlation, factors, static_slow, static_data)
+        products, static_columns = gram(snapshot.bands, factors)
+        on_data = (factors.slow.conj().resolve_conj().flatten(1, 2) @ self.data).unflatten(1, (-1, size))
+        correlation = (per_column_slow(on_data, -2) * per_column_band(factors.band.conj(), -2, size)).sum(-1)
+        # Row 0 is the direct path's slow-time factor, along which everything static lies.
+        static_data = on_data[..., 0, :] / math.sqrt(snapshot.setup.numerology.symbols)
+        removed = (1 - weight)[..., None, None] * static_columns.conj()
+        removed = removed @ torch.cat([static_columns, static_data[..., None, :]], -2).mT
+        return NormalEquations(
+            products - removed[..., :-1], correlation - removed[..., -1], factors, static_columns, static_data
+        )
 
     def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
         """The best gains at these states, and the cost with its derivatives."""
-        size, symbols = state.shape[-1], self.snapshot.setup.numerology.symbols
-        products, correlation, factors, static_slow, static_data = self.inner_products(state, weight)
+        products, correlation, factors, static_columns, static_data = self.normal_equations(state, weight)
         inverse = gain_inverse(products)
         gains = (inverse * correlation[..., None, :2]).sum(-1)
         explained = (gains.conj() * correlation[..., :2]).real.sum(-1)
         left = correlation[..., 2:] - (products[..., 2:, :2] * gains[..., None, :]).sum(-1)
         information, known_gain_information = state_information(products, inverse, gains)
-        band = factors.band[..., :2, :]
-        static_signal = ((gains * static_slow[..., 0, :2])[..., None] * band).sum(-2)
         return Fit(
             state=state,
             weight=weight,
-            cost=self.energy - (1 - weight) / symbols * power(static_data).sum((-2, -1)) - explained,
+            cost=self.energy - (1 - weight) * power(static_data).sum(-1) - explained,
             explained=explained,
             gains=gains,
             energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
-            descent=(per_state(gains, size).conj() * left).real,
+            descent=(per_state(gains, state.shape[-1]).conj() * left).real,
             information=information,
             known_gain_information=known_gain_information,
-            static_residual=(static_data[..., 0, :] - static_signal) / math.sqrt(symbols),
+            static_residual=static_data - (gains[..., None] * static_columns[..., :2, :]).sum(-2),
             slow=factors.slow[..., :2, :],
-            band=band,
+            band=factors.band[..., :2, :],
         )
 
     def refine(
@@ -130,18 +150,27 @@ class Fitter:
             step = self.newton_step(fit, damping)
             step = step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
             moved = fit.state + step
-            moved[..., COSINES] = within_half_space(moved[..., COSINES])
+            moved[..., COSINES] = within_half_space(self.snapshot.setup, moved[..., COSINES])
             trial = self.at(moved, weight)
             better = trial.cost <= fit.cost + 1e-13 * self.energy
             fit = trial.where(better, fit)
             damping = torch.where(better, damping / 10, (damping * 10).clamp_min(0.3))
         return fit
 
+    def refine_together(self, starts: Sequence[tuple[Tensor, float]], steps: int) -> list[Fit]:
+        """`refine` several sets of states, each with its weight, in one batch."""
+        weight = torch.cat([torch.full_like(state[..., 0], value) for state, value in starts], 1)
+        fits = self.refine(torch.cat([state for state, _ in starts], 1), weight, steps)
+        ends = itertools.accumulate((state.shape[1] for state, _ in starts), initial=0)
+        return [fits.points(start, stop) for start, stop in itertools.pairwise(ends)]
+
     def newton_step(self, fit: Fit, damping: Tensor | float) -> Float64[Tensor, "frames points state"]:
         """The change of state that a Gauss-Newton step would make."""
         information = self.free.mT @ fit.information @ self.free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
-        ridge = 1e-11 * (fit.known_gain_information @ self.free) + 1e-200
+        ridge = 1e-11 * fit.known_gain_information
+        ridge[..., COSINES] += _COSINE_RIDGE * fit.energies[..., 1:] / self.cells[COSINES].square()
+        ridge = ridge @ self.free + 1e-200
         diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
         step = torch.linalg.solve_ex(information, (fit.descent @ self.free)[..., None])[0][..., 0]
         return step.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
@@ -168,7 +197,7 @@ def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
 
 def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
     numerology = setup.numerology
-    beams = [2 / side for side in setup.ris_shape]
-    turns = [2 * beam / (numerology.symbols * numerology.symbol_period) for beam in beams] if setup.moving else []
+    beams = [2 / (side * ratio) for side, ratio in zip(setup.ris_shape, setup.spacing_ratio, strict=True)]
+    turns = [2 * beam / numerology.duration for beam in beams] if setup.moving else []
     cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
     return torch.tensor(cells, dtype=torch.float64, device=setup.device)

@@ -1,7 +1,8 @@
-"""Taking out what changes slowly over a frame: a moving user's echoes, phase noise and scintillation.
+"""Removing what changes slowly over a frame: phase noise, scintillation, and the echoes of a user who moves.
 
-A random profile spreads the RIS path evenly over all slow-time frequencies, so it loses only a small share with
-the lowest few. Under beams it lives in those itself, and nothing is taken out.
+This is a high-pass filter along the symbols. A random profile spreads the RIS path evenly over all slow-time
+frequencies, so it loses only a small share with the lowest few. Under beams the RIS path lies in those itself, and
+nothing is removed.
 """
 
 import math
@@ -11,32 +12,49 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.phases import power
-from torchleo.estimators.ml.diagnosis import NOISE_FLOOR, chi_square_threshold
+from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
 from torchleo.signal.snapshot import Snapshot
 
+# Polynomials that hold 98% of a Wiener phase's energy. They cost the RIS path 3% of its own at Table I.
 _FEWEST_MODES = 8
+# The static share of the profiles' energy is 1/L if they are random, and over a half for beams.
 _MAX_STATIC_SHARE = 0.15
 
 
 def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, " frames"]]:
     """The snapshot less its slowest modes in the frames where they stand out, and the energy that they held."""
-    setup, data = snapshot.setup, snapshot.data
-    symbols, bands = data.shape[1:]
-    cycles = 2 * setup.search.max_speed / setup.numerology.rate_cell
-    modes = min(_FEWEST_MODES + math.ceil(math.pi * cycles), symbols // 8)
+    setup, bands, data = snapshot.setup, snapshot.bands, snapshot.data
+    used, cycles = bands.grid.used_symbols, 2 * setup.search.max_speed / setup.numerology.rate_cell
+    modes = min(_FEWEST_MODES + math.ceil(math.pi * cycles), len(used) // 8)
     if modes == 0:
         return snapshot, torch.zeros_like(snapshot.focus)
-    place = torch.linspace(-1, 1, symbols, dtype=torch.float64, device=data.device)
-    chebyshev = (place.acos()[:, None] * torch.arange(modes + 1, device=data.device)).cos()
-    basis = torch.linalg.qr(chebyshev)[0][:, 1:].float()
-    dynamic = torch.view_as_real(data - data.mean(1, keepdim=True)).flatten(2)
-    slow = basis.mT @ dynamic
-    slow_energy = slow.square().sum((1, 2))
-    each_other_mode = (dynamic.square().sum((1, 2)) - slow_energy) / (symbols - 1 - modes)
+    dynamic = data - bands.static_part(data)
+    slow = _projection_on_slow_modes(snapshot, dynamic, modes)
+    slow_energy, energy = (torch.view_as_real(part).square().sum((1, 2, 3)) for part in (slow, dynamic))
+    each_other_mode = ((energy - slow_energy) / (len(used) - 1 - modes)).clamp_min(noise_floor(snapshot) * bands.count)
     # The RIS path may rule every mode, so each counts as one random term and not as one for each band.
-    stands_out = slow_energy > chi_square_threshold(modes) * each_other_mode.clamp_min(NOISE_FLOOR * symbols * bands**2)
+    stands_out = slow_energy > chi_square_threshold(modes) * each_other_mode
     profile = setup.ris_profile[..., :: max(1, setup.ris_profile.shape[-1] // 16)]
     spread_out = power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1)
     chosen = stands_out & spread_out
-    removed = torch.view_as_complex((basis @ (slow * chosen[:, None, None])).unflatten(-1, (bands, 2)))
-    return snapshot.replace(data=data - removed), (slow_energy * chosen).double()
+    return snapshot.replace(data=data - slow * chosen[:, None, None]), (slow_energy * chosen).double()
+
+
+def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -> Tensor:
+    """On the direct path times the Chebyshev polynomials of degree 1 to `modes`, in each band by itself."""
+    bands, device = snapshot.bands, snapshot.device
+    first, last = bands.grid.used_symbols[0], bands.grid.used_symbols[-1]
+    index = torch.arange(dynamic.shape[1], dtype=torch.float64, device=device)
+    place = (2 * (index - first) / (last - first) - 1).clamp(-1, 1)
+    chebyshev = (place.acos()[:, None] * torch.arange(modes + 1, device=device)).cos()
+    if bands.grid.uniform:
+        basis = torch.linalg.qr(chebyshev)[0][:, 1:].float()
+        slow = basis @ (basis.mT @ torch.view_as_real(dynamic).flatten(2))
+        return torch.view_as_complex(slow.unflatten(-1, (-1, 2)))
+    direct = bands.spread(snapshot.band_response(torch.zeros_like(snapshot.focus)[:, None])).mT
+    # The direct path's phase in each cell is taken out, so that one real basis serves all frames.
+    phase, norms = direct.sgn().to(dynamic.dtype), bands.pilot_norms(device).mT
+    basis = torch.linalg.qr(norms[..., None] * chebyshev)[0][..., 1:].float()
+    slow = basis @ (basis.mT @ torch.view_as_real(dynamic.mT * phase.conj()))
+    slow = (torch.view_as_complex(slow) * phase).mT
+    return slow - bands.static_part(slow)

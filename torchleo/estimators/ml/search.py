@@ -1,137 +1,138 @@
-"""The coherent search for the RIS path over delay, the whole front half-space and, if need be, Doppler."""
+"""The grid search for the RIS path: a matched filter over delay, direction and, if the user may move, Doppler.
+
+Each point scores |⟨path, data⟩|² / ‖path‖², with the nuisance paths projected out of both. Under the *two-path model*
+the nuisance is the direct path. Under the *echo model* it is the whole static component, whatever caused it.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.core.phases import centred_range, power, wrap
+from torchleo.core.peaks import parabola_peak
+from torchleo.core.phases import orthonormal_pair, power
 from torchleo.estimators.correlation import Correlation, correlate
-from torchleo.geometry.surface import cosines_of, line_steering
+from torchleo.estimators.ml.directions import GRID_STEP, DirectionGrid, within_half_space
 from torchleo.model.state import COSINES, DIRECT_DELAY, RIS_DELAY, RIS_RATE, state_size
-from torchleo.receiver.fine_synchronisation import parabola_peak
 from torchleo.signal.snapshot import Snapshot
 
-_GRID_STEP = 0.4
+# In resolution cells. A path midway between two Dopplers loses 0.9 dB.
 _RATE_STEP = 0.5
-MAX_SINE = 0.9999
+# Among directions that fit equally well, the one that gets the most energy wins by this share of its score.
+_TIE_BREAK = 1e-3
 
 
-def find_candidates(
-    snapshot: Snapshot, energy_table: Complex64[Tensor, "frames x_lags z_lags"], count: int
-) -> Float64[Tensor, "frames candidates state"]:
-    """States at the `count` highest peaks of the likelihood, then at those of its dynamic component alone.
+class Starts(NamedTuple):
+    """States from which to fit each model."""
 
-    The direct path is projected out of the first, and all that is static out of the others. Each score is divided
-    by the energy that the projection leaves the RIS path.
-    """
-    setup = snapshot.setup
-    grid = _Grid(snapshot, energy_table)
+    two_path: Float64[Tensor, "frames peaks state"]
+    """At the highest peaks."""
+    with_echoes: Float64[Tensor, "frames peaks state"]
+    """At the highest peak, then at the highest of those that the profiles light well."""
+
+
+class _Peaks(NamedTuple):
+    """Each [frames, peaks]."""
+
+    score: Tensor
+    direction: Tensor
+    """An index into the grid of directions."""
+    delay: Tensor
+    """An index into the grid of delays."""
+    gain: Tensor
+
+
+def grid_search(
+    snapshot: Snapshot, tables: Correlation, energy_table: Complex64[Tensor, "frames x_lags z_lags"], count: int
+) -> Starts:
+    """`count` starts for each model. `tables` is the snapshot's correlation at its own Doppler."""
+    setup, matched_filter = snapshot.setup, _MatchedFilter(snapshot, energy_table)
     step = _RATE_STEP * setup.numerology.rate_cell
     reach = math.ceil(2 * setup.search.max_speed / step)
-    found = [grid.peaks(index * step, count) for index in range(-reach, reach + 1)]
+
+    def peaks_at(range_rate: float) -> tuple[Tensor, Tensor]:
+        if range_rate == 0:
+            return matched_filter.peaks(tables, 0.0, count)
+        range_rates = functional.pad(torch.full_like(snapshot.focus, range_rate)[:, None], (1, 0))
+        return matched_filter.peaks(correlate(snapshot, setup.ris_profile, range_rates), range_rate, count)
+
+    found = [peaks_at(index * step) for index in range(-reach, reach + 1)]
     states, scores = (torch.stack(part, 1) for part in zip(*found, strict=True))
     # Each kind of peak is taken at the Doppler where it is highest.
-    return states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0]
+    return Starts(*states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0].chunk(2, 1))
 
 
-def within_half_space(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*batch 2"]:
-    """The nearest cosines that a direction in front of the RIS has. Half-wavelength spacing repeats every 2."""
-    cosines = wrap(cosines, 2.0)
-    return cosines * (MAX_SINE / torch.linalg.vector_norm(cosines, dim=-1, keepdim=True)).clamp_max(1)
-
-
-class _Grid:
-    """What stays the same from one Doppler to the next. Directions are a grid of summed cosines, period 2."""
+class _MatchedFilter:
+    """The grids of delays and directions, and all else that stays the same from one Doppler to the next."""
 
     def __init__(self, snapshot: Snapshot, energy_table: Tensor) -> None:
         setup, device = snapshot.setup, snapshot.device
-        self.snapshot = snapshot
-        sizes = [max(8, math.ceil(side / _GRID_STEP)) for side in setup.ris_shape]
-        axes = [centred_range(size, device) * (2 / size) for size in sizes]
-        self.steer_x, self.steer_z = (
-            line_steering(side, axis, torch.complex64) for side, axis in zip(setup.ris_shape, axes, strict=True)
-        )
-        lag_x, lag_z = (line_steering(energy_table.shape[1 + i], axes[i], torch.complex64) for i in (0, 1))
-        self.energy = (lag_x @ energy_table @ lag_z.mT).real.flatten(1).clamp_min(0)
-        self.sizes = sizes
-        self.brightness = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
-        summed = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
-        self.cosines = wrap(summed - cosines_of(setup.incidence)[:, None], 2.0)
-        self.visible = self.cosines.square().sum(-1) <= (1 + 1 / min(sizes)) ** 2
+        self.snapshot, self.directions = snapshot, DirectionGrid(setup)
+        self.energy = self.directions.beamform(energy_table).real.clamp_min(0)
+        self.illumination = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
 
-        self.delay_step = _GRID_STEP * setup.numerology.range_cell
+        self.delay_step = GRID_STEP * setup.numerology.range_cell
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
         # A large surface can outshine the direct path and become the reference, so delays start below zero.
-        self.delays_m = (torch.arange(-1, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
-        self.responses = functional.normalize(snapshot.band_response(self.delays_m[None]), dim=-1)
+        self.delays = (torch.arange(-1, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
+        self.responses = functional.normalize(snapshot.band_response(self.delays[None]), dim=-1, eps=1e-100)
         self.direct_delays = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.delay_step
-        self.direct_responses = functional.normalize(snapshot.band_response(self.direct_delays[None]), dim=-1)
-        direct = self.direct_responses[:, steps + 1]
+        self.direct_responses = functional.normalize(
+            snapshot.band_response(self.direct_delays[None]), dim=-1, eps=1e-100
+        )
         # The direct path's delay is not known exactly either, so its derivative is projected out with it.
-        slope = direct * snapshot.bands.wavenumbers(device)
-        slope = functional.normalize(slope - direct * (direct.conj() * slope).sum(-1, keepdim=True), dim=-1, eps=1e-30)
-        spanned = torch.stack([direct, slope], 1)
-        self.projected = self.responses - (self.responses @ spanned.mH) @ spanned
-        self.kept = power(self.projected).sum(-1).float()
+        direct, slope = snapshot.bands.response_and_slope(torch.zeros_like(snapshot.focus), snapshot.focus)
+        nuisance = torch.stack(orthonormal_pair(direct, slope), 1)
+        self.projected = self.responses - (self.responses @ nuisance.mH) @ nuisance
+        self.projected_energy = power(self.projected).sum(-1).float()
 
-    def over_directions(self, table: Tensor) -> Tensor:
-        """[frames, rows, elements] → [frames, rows, directions]."""
-        along_z = table.unflatten(-1, self.snapshot.setup.ris_shape) @ self.steer_z.mT
-        return (along_z.mT.contiguous() @ self.steer_x.mT).mT.flatten(-2)
-
-    def peaks(self, range_rate: float, count: int) -> tuple[Tensor, Tensor]:
-        """States and scores of both kinds of peak, for a RIS path of this rate."""
-        snapshot = self.snapshot
-        range_rates = snapshot.focus.new_zeros(len(snapshot), 2)
-        range_rates[:, 1] = range_rate
-        tables = correlate(snapshot, snapshot.setup.ris_profile, range_rates)
+    def peaks(self, tables: Correlation, range_rate: float, count: int) -> tuple[Tensor, Tensor]:
+        """The states and the scores of both models' peaks, for a RIS path of this range rate."""
+        setup = self.snapshot.setup
         rows = torch.cat([self.responses.to(torch.complex64) @ tables.dynamic, tables.static_profile[:, None]], 1)
-        dynamic, static_gain = self.over_directions(rows).split([len(self.delays_m), 1], 1)
+        dynamic, static_gain = self.directions.beamform(rows.unflatten(-1, setup.ris_shape)).split(len(self.delays), 1)
         static_energy = power(static_gain)
         # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
-        dynamic_energy = (self.energy[:, None] - static_energy).clamp_min(
-            1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30
-        )
+        floor = 1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30
+        dynamic_energy = (self.energy[:, None] - static_energy).clamp_min(floor)
         static = (self.projected @ tables.static_data.conj()[..., None]).to(torch.complex64)
-        whole = self._best(
+
+        favour = 1 + _TIE_BREAK * self.illumination
+        two_path = self._highest(
             torch.addcmul(dynamic, static, static_gain),
-            torch.addcmul(dynamic_energy, self.kept[..., None], static_energy),
-            count,
+            torch.addcmul(dynamic_energy, self.projected_energy[..., None], static_energy),
+            [(count, favour)],
         )
         # At the heart of a beam the dynamic component's peak is narrower than the grid, so a second look favours it.
-        highest = self._best(dynamic, dynamic_energy, 1)
-        brightest = self._best(dynamic, dynamic_energy, count - 1, self.brightness)
-        score, direction, delay_m, gain = (torch.cat(part, 1) for part in zip(whole, highest, brightest, strict=True))
-        state = snapshot.focus.new_zeros(*score.shape, state_size(snapshot.setup))
-        state[..., DIRECT_DELAY] = self._direct_delay(tables, gain * static_gain[:, 0].gather(1, direction), delay_m)
-        state[..., RIS_DELAY] = self.delays_m[delay_m]
+        with_echoes = self._highest(dynamic, dynamic_energy, [(1, favour), (count - 1, self.illumination)])
+        peaks = _Peaks(*(torch.cat(part, 1) for part in zip(two_path, with_echoes, strict=True)))
+
+        state = self.snapshot.focus.new_zeros(*peaks.score.shape, state_size(setup))
+        static_amplitude = peaks.gain * static_gain[:, 0].gather(1, peaks.direction)
+        state[..., DIRECT_DELAY] = self._direct_delay(tables, static_amplitude, peaks.delay)
+        state[..., RIS_DELAY] = self.delays[peaks.delay]
         state[..., RIS_RATE] = range_rate
-        state[..., COSINES] = within_half_space(self.cosines.take_along_dim(direction[..., None], 1))
-        return state, score
+        cosines = self.directions.cosines.take_along_dim(peaks.direction[..., None], 1)
+        state[..., COSINES] = within_half_space(setup, cosines)
+        return state, peaks.score
 
-    def _best(
-        self, correlation: Tensor, energy: Tensor, count: int, favour: Tensor | float = 1.0
-    ) -> tuple[Tensor, ...]:
-        """Score, direction index, delay index and gain of the highest peaks in distinct directions."""
+    def _highest(self, correlation: Tensor, energy: Tensor, picks: list[tuple[int, Tensor]]) -> _Peaks:
+        """The highest peaks in distinct directions. Each pick is how many, and a weight for each direction."""
         scores = power(correlation).div_(energy)
-        best = scores.amax(1) * self.visible * favour
-        padded = functional.pad(best.unflatten(-1, self.sizes)[:, None], (1, 1, 1, 1), mode="circular")[:, 0]
-        across = torch.maximum(torch.maximum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
-        around = torch.maximum(torch.maximum(across[..., :-2], across[..., 1:-1]), across[..., 2:])
-        best = best * (best >= around.flatten(1))
-        score, direction = best.topk(count)
-        delay_m = scores.take_along_dim(direction[:, None], 2).argmax(1)
-        at_peaks = correlation.take_along_dim(direction[:, None], 2) / energy.take_along_dim(direction[:, None], 2)
-        return score, direction, delay_m, at_peaks.gather(1, delay_m[:, None])[:, 0].conj()
+        best = scores.amax(1) * self.directions.visible
+        picked = [self.directions.local_maxima(best * weight).topk(count) for count, weight in picks]
+        score, direction = (torch.cat(part, 1) for part in zip(*picked, strict=True))
+        along_delay = direction[:, None]
+        delay = scores.take_along_dim(along_delay, 2).argmax(1)
+        gains = correlation.take_along_dim(along_delay, 2) / energy.take_along_dim(along_delay, 2)
+        return _Peaks(score, direction, delay, gains.gather(1, delay[:, None])[:, 0].conj())
 
-    def _direct_delay(self, tables: Correlation, static_gain: Tensor, delay_m: Tensor) -> Tensor:
-        """Where the static component peaks once each candidate is taken out of it."""
-        rest = tables.static_data[:, None] - static_gain[..., None] * self.responses.take_along_dim(
-            delay_m[..., None], 1
-        )
-        heights = power(rest @ self.direct_responses.mH).sqrt()
+    def _direct_delay(self, tables: Correlation, static_amplitude: Tensor, delay: Tensor) -> Tensor:
+        """Delay of the direct path in metres: the peak of the static delay profile, less each candidate's RIS path."""
+        ris_path = static_amplitude[..., None] * self.responses.take_along_dim(delay[..., None], 1)
+        heights = power((tables.static_data[:, None] - ris_path) @ self.direct_responses.mH).sqrt()
         peak = heights.argmax(-1)
         return self.direct_delays[peak] + parabola_peak(heights, peak) * self.delay_step

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchleo.core.errors import InputError
 from torchleo.io.matlab.tags import check_tags
-from torchleo.io.stored import MAX_READ_BYTES, Stored, optional_module, reading
+from torchleo.io.stored import MAX_READ_BYTES, Stored, Streamed, optional_module, reading
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _HEADER_BYTES = 512
@@ -80,24 +80,21 @@ def _read_dataset(dataset: Any, axis: int | None, part: slice) -> np.ndarray:
 def write_mat(
     path: Path,
     arrays: Mapping[str, np.ndarray],
-    shape: tuple[int, ...],
-    blocks: Iterable[np.ndarray],
+    signal: Streamed,
     v73: bool,
 ) -> None:
-    """Write `arrays`, which have MATLAB's shapes, and `samples` as K×L×frames from blocks of [frames, L, K]."""
+    """Write `arrays`, which have MATLAB's shapes, and `signal` as K×L×frames."""
     if v73:
-        _write_v73(path, arrays, shape, blocks)
+        _write_v73(path, arrays, signal)
         return
-    if 8 * math.prod(shape) >= MAX_READ_BYTES:
+    if 8 * math.prod(signal.shape) >= MAX_READ_BYTES:
         raise InputError("a v5 .mat file holds under 2 GiB an array; write v7.3, or fewer frames")
-    samples = np.concatenate(list(blocks)).astype(np.complex64, copy=False).T
+    samples = np.concatenate(list(signal.blocks)).astype(np.complex64, copy=False).T
     with path.open("wb") as file:
-        optional_module("scipy.io", "matlab").savemat(file, {**arrays, "samples": samples}, oned_as="column")
+        optional_module("scipy.io", "matlab").savemat(file, {**arrays, signal.name: samples}, oned_as="column")
 
 
-def _write_v73(
-    path: Path, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], blocks: Iterable[np.ndarray]
-) -> None:
+def _write_v73(path: Path, arrays: Mapping[str, np.ndarray], signal: Streamed) -> None:
     def as_stored(values: np.ndarray) -> np.ndarray:
         part = values.real.dtype
         values = np.ascontiguousarray(values)
@@ -107,9 +104,9 @@ def _write_v73(
         for name, values in arrays.items():
             dataset = file.create_dataset(name, data=as_stored(np.atleast_2d(values.T)))
             dataset.attrs["MATLAB_class"] = np.bytes_("single" if values.real.dtype == np.float32 else "double")
-        samples, start = file.create_dataset("samples", shape, [("real", "<f4"), ("imag", "<f4")]), 0
+        samples, start = file.create_dataset(signal.name, signal.shape, [("real", "<f4"), ("imag", "<f4")]), 0
         samples.attrs["MATLAB_class"] = np.bytes_("single")
-        for block in blocks:
+        for block in signal.blocks:
             samples[start : start + len(block)] = as_stored(block.astype(np.complex64, copy=False))
             start += len(block)
     with path.open("rb+") as raw:

@@ -2,27 +2,23 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchleo.core.batch import compact, is_shared
-from torchleo.signal.frames import Truth
+from torchleo.io.schema.transmitter import EARTH_FIXED, LOCAL, ON_GROUND
+from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Prior, Search, Setup
 from torchleo.simulator.scene import UNSURE_GAIN
 
-FORMAT_VERSION = 1
-RADIO = ("carrier_hz", "subcarrier_spacing_hz", "cp_fraction")
+# Version 2 has the arrays that version 1 would have ignored. A file that needs none of them is written as version 1.
+FORMAT_VERSION = 2
 SEARCH = tuple(field.name for field in dataclasses.fields(Search))
-_GEOMETRY = {
-    "ris_position": (3,),
-    "ris_rotation": (3, 3),
-    "sat_position": (3,),
-    "sat_velocity": (3,),
-    "sat_acceleration": (3,),
-}
+_GEOMETRY = {"ris_position": (3,), "ris_rotation": (3, 3), **dict.fromkeys(LOCAL, (3,))}
 _TRUTH = {
     "true_position": (3,),
     "true_clock_bias": (),
@@ -40,14 +36,23 @@ _PRIOR = {
     "prior_max_cfo": (),
     "prior_gain_uncertainty": (),
 }
-PER_FRAME: dict[str, tuple[int, ...]] = {**_GEOMETRY, **_TRUTH, **_PRIOR}
-GRIDS = ("samples", "pilots", "ris_profile")
-REQUIRED = ("pilots", "ris_profile", "ris_shape", *list(_GEOMETRY)[:4], *RADIO)
-NAMES = (*GRIDS, "ris_shape", *RADIO, *SEARCH, *PER_FRAME, "format_version", "matlab_layout")
+PER_FRAME: dict[str, tuple[int, ...]] = {
+    **_GEOMETRY,
+    **dict.fromkeys(EARTH_FIXED + ON_GROUND, (3,)),
+    **_TRUTH,
+    **_PRIOR,
+}
+SIGNALS = ("samples", "spectrum")
+GRIDS = (*SIGNALS, "pilots", "ris_profile")
+_RADIO = ("carrier_hz", "centre_hz", "subcarrier_spacing_hz", "cp_fraction", "phase_compensation", "ici")
+_SURFACE = ("ris_shape", "ris_spacing", "ris_isotropic")
+NAMES = (*GRIDS, *_SURFACE, *_RADIO, *SEARCH, *PER_FRAME, "format_version", "matlab_layout")
+_SINCE_VERSION_2 = {"spectrum", "centre_hz", "phase_compensation", "ris_spacing", "ris_isotropic", "tx_position"}
 
 
-def setup_from(tensors: Mapping[str, Tensor], numerology: Numerology, shape: tuple[int, int], search: Search) -> Setup:
-    """From tensors that all have the frame axis."""
+def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> Setup:
+    """From tensors that all have the frame axis, and the fields of a `Setup` that hold for all frames."""
+    numerology, search = constants["numerology"], constants["search"]
     prior = None
     if "prior_low" in tensors or "prior_rough_fix" in tensors:
         one = torch.ones_like(tensors["sat_position"][:, 0])
@@ -60,7 +65,7 @@ def setup_from(tensors: Mapping[str, Tensor], numerology: Numerology, shape: tup
             rough_fix_sigma=tensors.get("prior_rough_fix_sigma"),
         )
     geometry = {name: tensors[name] for name in (*_GEOMETRY, "ris_profile") if name in tensors}
-    return Setup(numerology, shape, prior=prior, search=search, **geometry)
+    return Setup(**{**constants, **geometry}, prior=prior)
 
 
 def truth_from(tensors: Mapping[str, Tensor]) -> Truth | None:
@@ -72,6 +77,8 @@ def truth_from(tensors: Mapping[str, Tensor]) -> Truth | None:
 def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool = False) -> dict[str, np.ndarray]:
     """Every array but the samples. What all frames share is stored once; the truth always has its frame axis."""
     tensors = {"pilots": pilots, **{name: getattr(setup, name) for name in (*_GEOMETRY, "ris_profile")}}
+    if setup.tx_on_ground:
+        tensors |= {**dict.fromkeys(LOCAL), "tx_position": setup.tx_position}
     if setup.prior is not None:
         low, high = (None, None) if setup.prior.region is None else setup.prior.region.unbind(1)
         tensors |= {name: getattr(setup.prior, name.removeprefix("prior_"), None) for name in _PRIOR}
@@ -86,7 +93,44 @@ def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool 
         if matlab:
             values = np.moveaxis(values.swapaxes(1, 2) if name in GRIDS else values, 0, -1)
         arrays[name] = np.asarray(values.squeeze(-1 if matlab else 0) if once else values)
-    scalars = {name: getattr(setup.numerology, name) for name in RADIO} | dataclasses.asdict(setup.search)
-    whole = {"ris_shape": setup.ris_shape, "format_version": FORMAT_VERSION} | ({"matlab_layout": 1} if matlab else {})
+    scalars = _constants_of(setup)
+    newer = _SINCE_VERSION_2 & {*arrays, *scalars, signal_name(setup.numerology)}
+    version = 2 if newer or isinstance(setup.numerology.cp_fraction, tuple) else 1
+    whole = {"ris_shape": setup.ris_shape, "format_version": version} | ({"matlab_layout": 1} if matlab else {})
     arrays |= {name: np.array(value, float) for name, value in scalars.items()}
     return arrays | {name: np.array(value, float if matlab else np.int64) for name, value in whole.items()}
+
+
+def signal_name(numerology: Numerology) -> str:
+    """The array that holds such frames. Channel estimates never were time-domain samples."""
+    return "samples" if numerology.ici else "spectrum"
+
+
+def samples_from_spectrum(spectrum: Tensor, numerology: Numerology) -> Tensor:
+    """The time-domain samples whose unitary DFT this is, lowest subcarrier first."""
+    return torch.fft.ifft(spectrum.roll(-numerology.rf_subcarrier, -1), norm="ortho")
+
+
+def stored_signal(frames: Frames) -> np.ndarray:
+    """What the array `signal_name` holds."""
+    numerology, values = frames.setup.numerology, frames.samples.detach()
+    if not numerology.ici:
+        values = torch.fft.fft(values, norm="ortho").roll(numerology.rf_subcarrier, -1)
+    return values.cpu().resolve_conj().numpy()
+
+
+def _constants_of(setup: Setup) -> dict[str, Any]:
+    numerology = setup.numerology
+    optional = {
+        "phase_compensation": numerology.phase_compensation or None,
+        "ici": None if numerology.ici else 0,
+        "ris_spacing": setup.ris_spacing,
+        "ris_isotropic": setup.ris_isotropic or None,
+    }
+    return {
+        "centre_hz" if numerology.centred else "carrier_hz": numerology.rf_hz,
+        "subcarrier_spacing_hz": numerology.subcarrier_spacing_hz,
+        "cp_fraction": numerology.cp_fraction,
+        **dataclasses.asdict(setup.search),
+        **{name: value for name, value in optional.items() if value is not None},
+    }

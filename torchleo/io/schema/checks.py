@@ -5,33 +5,39 @@ import numpy as np
 from torchleo.core.errors import InputError
 
 _COMPLEX = ("samples", "pilots", "ris_profile", "true_gains")
-_RADIO_RANGES = {"carrier_hz": (1e6, 1e13), "subcarrier_spacing_hz": (1e3, 1e9), "cp_fraction": (0.0, 1.0)}
+_RADIO_RANGES = {
+    "carrier_hz": (1e6, 1e13),
+    "centre_hz": (1e6, 1e13),
+    "subcarrier_spacing_hz": (1e3, 1e9),
+    "cp_fraction": (0.0, 1.0),
+}
 # Wide enough for a matrix that was typed with four decimals.
 _ROTATION_TOLERANCE = 1e-3
-_LOWEST_SATELLITE, _FARTHEST = 50e3, 1e9
 
 
 def checked(name: str, values: np.ndarray) -> np.ndarray:
     """One array in the type that the library computes with. Samples that are not finite get a status instead."""
-    if name == "samples":
+    if name in ("samples", "spectrum"):
         if values.dtype.kind != "c":
-            raise InputError("samples holds real numbers, and must hold complex baseband samples")
+            raise InputError(f"{name} holds real numbers, and must hold complex baseband values")
         return np.ascontiguousarray(values, np.complex64 if values.dtype.itemsize == 8 else np.complex128)
-    _require(
+    require(
         np.isfinite(values).all() and np.abs(values).max() < 1e30,
         f"{name} holds NaN, infinity or an absurd value",
     )
     if name in _COMPLEX:
         values = np.array(values, np.complex128 if name == "true_gains" else np.complex64, order="C")
     else:
-        _require(not values.imag.any(), f"{name} holds complex numbers, and must hold real ones")
+        require(not values.imag.any(), f"{name} holds complex numbers, and must hold real ones")
         values = np.array(values.real, np.float64, order="C")
     if name == "pilots":
-        _require(np.abs(np.abs(values) - 1).max() < 0.01, "pilots must all have unit modulus")
+        require((np.abs(values).max((1, 2)) > 1e-30).all(), "pilots are all 0 in a frame")
+    elif name in ("phase_compensation", "ici", "ris_isotropic"):
+        require(np.isin(values, (0, 1)).all(), f"{name} must be 0 or 1")
     elif name == "ris_profile":
         largest = np.abs(values).max()
-        _require(largest < 1e6, "ris_profile holds reflection coefficients above 1e6")
-        _require(
+        require(largest < 1e6, "ris_profile holds reflection coefficients above 1e6")
+        require(
             values.imag.any() or largest < 1.01,
             "ris_profile is real and exceeds 1; give exp(jω), not phases or states",
         )
@@ -39,47 +45,33 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
         values = _nearest_rotation(values)
     elif name in _RADIO_RANGES:
         low, high = _RADIO_RANGES[name]
-        _require(
+        require(
             ((values >= low) & (values <= high)).all(),
             f"{name} must be from {low:g} to {high:g}; check its unit",
         )
     elif name in ("noise_variance", "prior_rough_fix_sigma"):
-        _require((values > 0).all(), f"{name} must be above 0")
+        require((values > 0).all(), f"{name} must be above 0")
     elif name in ("prior_max_clock_bias", "prior_max_cfo", "prior_gain_uncertainty"):
-        _require((values >= 0).all(), f"{name} must not be negative")
+        require((values >= 0).all(), f"{name} must not be negative")
     return values
 
 
 def check_geometry(arrays: dict[str, np.ndarray]) -> None:
     """The checks that span arrays, each of which has a frame axis."""
-    to_satellite, facing = arrays["sat_position"] - arrays["ris_position"], arrays["ris_rotation"][..., 1]
-    distance, speed = (np.linalg.norm(vector, axis=-1) for vector in (to_satellite, arrays["sat_velocity"]))
-    _require(
-        (distance >= _LOWEST_SATELLITE).all(),
-        f"sat_position is {distance.min():.4g} m from the RIS, so it looks like kilometres; give metres",
-    )
-    _require((distance < _FARTHEST).all(), f"sat_position is more than {_FARTHEST:g} m from ris_position")
-    slow = (speed > 0) & (speed < 20) & (distance < 1e7)
-    _require(not slow.any(), f"sat_velocity is {speed.min():.3g} m/s, so it looks like km/s; give m/s")
-    _require((speed < 1e5).all(), "sat_velocity is above 100 km/s")
-    _require(
-        (to_satellite[:, 2] > 0).all(),
-        "sat_position is under the horizon; the frame is x east, y north, z up",
-    )
-    _require(((to_satellite * facing).sum(-1) > 0).all(), "sat_position is behind the RIS, by ris_rotation")
+    facing = arrays["ris_rotation"][..., 1]
     if "true_position" in arrays:
         to_user = arrays["true_position"] - arrays["ris_position"]
-        _require(((to_user * facing).sum(-1) > 0).all(), "true_position is behind the RIS, by ris_rotation")
+        require(((to_user * facing).sum(-1) > 0).all(), "true_position is behind the RIS, by ris_rotation")
     for first, second in (("prior_low", "prior_high"), ("prior_rough_fix", "prior_rough_fix_sigma")):
-        _require((first in arrays) == (second in arrays), f"{first} and {second} go together, and one is missing")
+        require((first in arrays) == (second in arrays), f"{first} and {second} go together, and one is missing")
     if "prior_low" in arrays:
-        _require((arrays["prior_low"] <= arrays["prior_high"]).all(), "prior_low is above prior_high")
+        require((arrays["prior_low"] <= arrays["prior_high"]).all(), "prior_low is above prior_high")
 
 
 def _nearest_rotation(matrices: np.ndarray) -> np.ndarray:
     flaw = np.abs(matrices @ matrices.swapaxes(-1, -2) - np.eye(3)).max()
-    _require(flaw < _ROTATION_TOLERANCE, f"ris_rotation is no rotation: R·Rᵀ is off the identity by {flaw:.2g}")
-    _require(
+    require(flaw < _ROTATION_TOLERANCE, f"ris_rotation is no rotation: R·Rᵀ is off the identity by {flaw:.2g}")
+    require(
         (np.linalg.det(matrices) > 0).all(),
         "ris_rotation is a reflection, not a rotation: its determinant is -1",
     )
@@ -89,6 +81,7 @@ def _nearest_rotation(matrices: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _require(holds: object, message: str) -> None:
+def require(holds: object, message: str) -> None:
+    """Refuse the file unless this holds."""
     if not holds:
         raise InputError(message)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchleo.core.errors import InputError
+from torchleo.io.schema.arrays import GRIDS, SIGNALS
 from torchleo.io.stored import Stored
 
 Shape = tuple[int, ...]
@@ -46,10 +47,10 @@ class Field:
 
 
 def grid_fields(arrays: Mapping[str, Stored], elements: int, layout: str | None) -> tuple[dict[str, Field], bool]:
-    """The fields of pilots, ris_profile and samples if it is there; and whether the frame axis comes last."""
+    """The fields of those of `GRIDS` that are there; and whether the frame axis comes last."""
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"layout is {layout!r}; choose numpy or matlab")
-    names = [name for name in ("samples", "pilots", "ris_profile") if name in arrays]
+    names = [name for name in GRIDS if name in arrays]
     for name in names:
         if len(arrays[name].shape) not in (2, 3) or 0 in arrays[name].shape:
             raise InputError(
@@ -110,7 +111,7 @@ def _mismatch(fields: Mapping[str, Field], elements: int) -> str | None:
     (first_name, first), *_ = fields.items()
     for name, field in fields.items():
         wanted = (first.shape[0], elements) if name == "ris_profile" else first.shape
-        if field.shape != wanted or (field.frames not in (1, first.frames) and first_name == "samples"):
+        if field.shape != wanted or (field.frames not in (1, first.frames) and first_name in SIGNALS):
             return (
                 f"{name} has the shape {list(field.stored.shape)}, but {first_name} {list(first.stored.shape)} and "
                 f"ris_shape call for {list(wanted)}, shared or for each of {first.frames} frames "

@@ -1,4 +1,4 @@
-"""SigMF recordings: one frame in each capture, with the other arrays in a file beside the recording."""
+"""The files of a SigMF recording: its metadata, its captures, and the file of arrays beside it."""
 
 import hashlib
 import json
@@ -9,21 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 import torchleo
-from torchleo.core.errors import InputError, InputWarning
+from torchleo.core.errors import InputError
 from torchleo.core.text import read_text, require_file
-from torchleo.io.sigmf.waveform import Sampler, from_continuous, to_continuous
+from torchleo.io.sigmf.waveform import Sampler, to_continuous
 from torchleo.io.stored import optional_module, reading
 from torchleo.signal.frames import Frames
-from torchleo.signal.setup import Setup
 
 SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
 GEOMETRY_SUFFIXES = (".geometry.npz", ".geometry.mat")
 DATATYPES = {"cf32": "cf32_le", "ci16": "ci16_le"}
-_START_TIME = "torchleo:start_time"
+START_TIME = "torchleo:start_time"
 _MAX_META_BYTES = 2**26
 _MAX_CAPTURE_BYTES = 2**29
 
@@ -46,11 +43,14 @@ class Recording:
             metadata = {"annotations": [], **json.loads(text, parse_float=_whole_if_possible)}
             metadata["captures"] = metadata.get("captures") or [{"core:sample_start": 0}]
             self._captures, settings = metadata["captures"], metadata["global"]
-            self._rate = _number(settings, "core:sample_rate")
-            self._frequencies = [_number(capture, "core:frequency") for capture in self._captures]
-            self._start_times = [_number(capture, _START_TIME) for capture in self._captures]
-            if self._rate is None or self._rate <= 0:
+            _count_from_this_file(self._captures, settings)
+            self.written_by_torchleo = str(settings.get("core:recorder")).startswith("torchleo")
+            rate = _number(settings, "core:sample_rate")
+            self.frequencies = [_number(capture, "core:frequency") for capture in self._captures]
+            self.start_times = [_number(capture, START_TIME) for capture in self._captures]
+            if rate is None or rate <= 0:
                 raise InputError("lacks a core:sample_rate above 0")
+            self.rate = rate
             if not str(settings.get("core:datatype")).startswith("c") or settings.get("core:num_channels", 1) != 1:
                 raise InputError("must give one channel and a complex core:datatype, such as cf32_le or ci16_le")
             data = (
@@ -72,25 +72,31 @@ class Recording:
     def __len__(self) -> int:
         return len(self._captures)
 
-    def frames(self, chosen: range, setup: Setup, pilots: Tensor) -> Tensor:
-        """The samples of the frames in these captures."""
-        if any(self._start_times[number] is None for number in chosen):
-            message = f"{self.geometry_path.name}: the recording has no {_START_TIME}, so its clock bias means nothing"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        found = []
-        for at, number in enumerate(chosen):
-            sampling = Sampler.of(setup.numerology, self._rate, self._frequencies[number])
-            with reading(f"capture {number}"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                first, last = self._file.get_capture_byte_boundaries(number)
-                if not 0 < last - first <= _MAX_CAPTURE_BYTES:
-                    raise InputError(
-                        f"has {last - first} bytes; the limit is from 1 to {_MAX_CAPTURE_BYTES // 2**20} MiB"
-                    )
-                iq = np.asarray(self._file.read_samples_in_capture(number), np.complex64)
-            with np.errstate(all="ignore"):
-                found.append(from_continuous(iq, self._start_times[number], setup[at], pilots[at : at + 1], sampling))
-        return torch.from_numpy(np.stack(found)).to(setup.device)
+    def length(self, number: int) -> int:
+        """Samples in a capture."""
+        with reading(f"capture {number}"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first, last = self._file.get_capture_byte_boundaries(number)
+            if not 0 < last - first <= _MAX_CAPTURE_BYTES:
+                raise InputError(f"has {last - first} bytes; the limit is from 1 to {_MAX_CAPTURE_BYTES // 2**20} MiB")
+            return (last - first) // self._file.get_sample_size()
+
+    def iq(self, number: int) -> np.ndarray:
+        """The samples of a capture."""
+        self.length(number)
+        with reading(f"capture {number}"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return np.asarray(self._file.read_samples_in_capture(number), np.complex64)
+
+
+def _count_from_this_file(captures: list[dict[str, Any]], settings: dict[str, Any]) -> None:
+    """SigMF counts samples from the start of a recording that may be split over files; the sigmf package does not."""
+    offset = _number(settings, "core:offset") or 0
+    settings.pop("core:offset", None)
+    # Some writers set the offset and count from the file's own start all the same.
+    if all((_number(capture, "core:sample_start") or 0) >= offset for capture in captures):
+        for capture in captures:
+            capture["core:sample_start"] = capture.get("core:sample_start", 0) - offset
 
 
 def _whole_if_possible(text: str) -> float:
@@ -114,20 +120,20 @@ def write_recording(meta: Path, data: Path, blocks: Iterable[Frames], datatype: 
     captures, written, digest = [], 0, hashlib.sha512()
     with data.open("wb") as file:
         for frame in (block[index] for block in blocks for index in range(len(block))):
-            sampling = Sampler.of(frame.setup.numerology, rate)
-            iq, start_time = to_continuous(frame, sampling)
+            sampler = Sampler.for_export(frame.setup.numerology, frame.grid, rate)
+            iq, start_time = to_continuous(frame, sampler)
             parts = iq.view(float)
             if datatype == "ci16":
                 parts = np.nan_to_num(parts * (32767 / (np.abs(parts).max() or 1))).round()
             raw = parts.astype("<i2" if datatype == "ci16" else "<f4").tobytes()
             file.write(raw)
             digest.update(raw)
-            frequency = sampling.numerology.carrier_hz + sampling.tuning
-            captures.append({"core:sample_start": written, "core:frequency": frequency, _START_TIME: start_time})
+            frequency = sampler.numerology.rf_hz + sampler.tuning
+            captures.append({"core:sample_start": written, "core:frequency": frequency, START_TIME: start_time})
             written += len(iq)
     settings = {
         "core:datatype": DATATYPES[datatype],
-        "core:sample_rate": sampling.rate,
+        "core:sample_rate": sampler.rate,
         "core:sha512": digest.hexdigest(),
         "core:recorder": f"torchleo {torchleo.__version__}",
         "core:extensions": [{"name": "torchleo", "version": "1.0.0", "optional": True}],

@@ -1,186 +1,235 @@
-"""Between frames and the continuous IQ of a radio: cyclic prefixes, the band's centre, and time that dilates.
+"""Between frames and the continuous IQ of a radio: cyclic prefixes, the tuning, and time that dilates.
 
-With u the time since symbol l's nominal start, the exact waveform of equations (1) to (3) is
-Σ_k H[l,k]·exp(j2πkΔf(1 + ν)u)·exp(j2π fc ν u), where H are the compact model's subcarrier values. Time zero lies
-within half a symbol of the first sample's arrival, so delays count modulo 1/Δf, as everywhere else.
+With u the time since symbol l's nominal start, the exact waveform of the paper's equations (1) to (3) is
+Σ_k H[l,k]·exp(j2π(k - k_RF)Δf(1 + ν)u)·exp(j2π f_RF ν u), where H are the compact model's subcarrier values. Time zero
+lies within half a symbol of the first sample's arrival, so delays count modulo 1/Δf, as everywhere else.
 """
 
 import dataclasses
 import fractions
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchleo.core.errors import InputError
 from torchleo.io.stored import optional_module
-from torchleo.receiver.acquisition import acquire, satellite_to_ris
+from torchleo.model.rays import satellite_to_ris
+from torchleo.receiver.acquisition import acquire, narrowly_searched
 from torchleo.signal.frames import Frames
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
+from torchleo.signal.ramps import fast_time_ramp
 from torchleo.signal.setup import Setup
 
+# A file at a higher rate than this would be nearly all empty spectrum.
 _MAX_OVERSAMPLING = 64
-_SYMBOLS_FOR_TIMING = 48
-_CFO_STEP_IN_SUBCARRIERS = 0.6
-_TIMING_BLOCK = 2**18
+# The normal equations' eigenvalues lie within a factor of two, so under ten steps reach float32's precision.
+_MOST_SOLVER_STEPS = 20
+
+
+class Arrival(NamedTuple):
+    """A frame in a capture."""
+
+    sample: int
+    """Where its first prefix ends."""
+    doppler: float
+    """To within half a subcarrier."""
+    strength: float
+    """The energy of its match to the pilots, above that of the capture as a whole."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """A sample rate of `size`·Δf, tuned `tuning` Hz above subcarrier 0."""
+    """A radio that takes `rate` samples a second, tuned `tuning` Hz above the transmitter's RF carrier."""
 
     numerology: Numerology
-    size: int
+    rate: float
     tuning: float
+    band: range
+    """The subcarriers that the samples hold."""
 
     @classmethod
-    def of(cls, numerology: Numerology, rate: float | None = None, frequency: float | None = None) -> "Sampler":
-        """By default the lowest rate that fits, tuned to subcarrier K/2."""
+    def of(cls, numerology: Numerology, grid: ResourceGrid, rate: float, frequency: float | None = None) -> "Sampler":
+        """Tuned to `frequency`, or to subcarrier K//2. Every subcarrier with a pilot must lie within its band."""
         spacing, count = numerology.subcarrier_spacing_hz, numerology.subcarriers
-        step = fractions.Fraction(numerology.cp_fraction).limit_denominator(10 * count).denominator
-        lowest = -(-count // step) * step
-        size = lowest if rate is None else round(rate / spacing)
-        fits = rate is None or abs(size * spacing - rate) <= 1e-9 * rate
-        if not (fits and size % step == 0 and lowest <= size <= _MAX_OVERSAMPLING * lowest):
+        used = range(grid.used_subcarriers[0], grid.used_subcarriers[-1] + 1)
+        size = rate / spacing * (1 + 1e-9)
+        if size < len(used):
             raise InputError(
-                f"the sample rate of {rate:.10g} Hz does not fit: the rate needed is {lowest * spacing:.10g} Hz, or "
-                f"more in steps of {step * spacing:.10g} Hz, so that a symbol and its prefix are whole samples"
+                f"the sample rate of {rate:.10g} Hz does not hold the band of {len(used) * spacing:.10g} Hz"
             )
-        tuning = count // 2 * spacing if frequency is None else frequency - numerology.carrier_hz
-        if not abs(tuning / spacing - (count - 1) / 2) <= (size - count) / 2 + 1:
-            centre = numerology.carrier_hz + count // 2 * spacing
+        centre = numerology.carrier_hz + count // 2 * spacing
+        frequency = centre if frequency is None else frequency
+
+        def holds(band: range) -> bool:
+            offset = (frequency - numerology.carrier_hz) / spacing - (band[0] + band[-1]) / 2
+            return size >= len(band) and abs(offset) <= (size - len(band)) / 2 + 1
+
+        if not holds(used):
+            advice = "" if numerology.centred else ": carrier_hz is the lowest subcarrier, and centre_hz the middle one"
             raise InputError(
-                f"core:frequency is {frequency:.12g} Hz, which leaves part of the band unsampled: carrier_hz is the "
-                f"lowest subcarrier, so the band's centre is {centre:.12g} Hz"
+                f"core:frequency is {frequency:.12g} Hz, which leaves part of the band unsampled; the band's centre is "
+                f"{centre:.12g} Hz{advice}"
             )
-        return cls(numerology, size, tuning)
+        return cls(numerology, rate, frequency - numerology.rf_hz, range(count) if holds(range(count)) else used)
+
+    @classmethod
+    def for_export(cls, numerology: Numerology, grid: ResourceGrid, rate: float | None) -> "Sampler":
+        """By default at the lowest rate at which every symbol and prefix is a whole number of samples."""
+        count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
+        shares = (fractions.Fraction(one).limit_denominator(10 * count) for one in set(numerology.prefixes.tolist()))
+        step = math.lcm(*(share.denominator for share in shares))
+        lowest = (-(-count // step) * step if step <= 10 * count else count) * spacing
+        if rate is not None and rate > _MAX_OVERSAMPLING * lowest:
+            raise InputError(
+                f"the sample rate of {rate:.10g} Hz is past the limit of {_MAX_OVERSAMPLING * lowest:.10g} Hz"
+            )
+        return cls.of(numerology, grid, lowest if rate is None else rate)
 
     @property
-    def rate(self) -> float:
-        """Samples a second."""
-        return self.size * self.numerology.subcarrier_spacing_hz
+    def size(self) -> int:
+        """Samples that cover one useful symbol."""
+        return math.ceil(self.rate / self.numerology.subcarrier_spacing_hz * (1 - 1e-9))
 
     @property
-    def prefix(self) -> int:
-        """Samples in a cyclic prefix."""
-        return round(self.numerology.cp_fraction * self.size)
+    def prefixes(self) -> np.ndarray:
+        """Samples in each cyclic prefix; not always whole ones."""
+        return self.numerology.prefixes * (self.rate / self.numerology.subcarrier_spacing_hz)
 
     def arrivals(self, first: float, doppler: float) -> np.ndarray:
-        """When each symbol's prefix ends, and one more, in samples: the frame shrinks as the satellite closes."""
-        return first + np.arange(self.numerology.symbols + 1) * self.numerology.symbol_period * self.rate / (
-            1 + doppler
-        )
+        """The sample at which each symbol's prefix ends. The frame shrinks as the satellite closes."""
+        return first + self.numerology.symbol_starts * (self.rate / (1 + doppler))
 
     def tones(self, values: np.ndarray, since: np.ndarray, length: int, doppler: float) -> np.ndarray:
         """Each symbol's waveform at `length` samples from the time `since` its nominal start, before tuning."""
         step, offsets, carrier = self._phases(since, length, doppler)
-        return _chirp_z(values * offsets, length, step) * carrier
+        return _chirp_z(values[:, self.band.start : self.band.stop] * offsets, length, step) * carrier
 
-    def subcarriers(self, windows: np.ndarray, since: np.ndarray, doppler: float) -> np.ndarray:
-        """The inverse of `tones`, for windows of one symbol's length."""
+    def subcarriers(self, windows: np.ndarray, since: np.ndarray, doppler: float, exact: bool) -> np.ndarray:
+        """The inverse of `tones`, for windows of `size` samples.
+
+        The subcarriers are orthogonal only over a whole symbol, which the samples need not span. If `exact`, least
+        squares undoes their leakage.
+        """
         step, offsets, carrier = self._phases(since, self.size, doppler)
-        return _chirp_z(windows * carrier.conj(), self.numerology.subcarriers, -step) * offsets.conj() / self.size
+        matched = _chirp_z(windows * carrier.conj(), len(self.band), -step) / self.size
+        values = np.zeros((len(windows), self.numerology.subcarriers), complex)
+        values[:, self.band.start : self.band.stop] = (
+            _unmixed(matched, step, self.size) if exact else matched
+        ) * offsets.conj()
+        return values
 
     def _phases(self, since: np.ndarray, length: int, doppler: float) -> tuple[float, np.ndarray, np.ndarray]:
+        """Cycles a sample between subcarriers; each one's phase at a window's start; and the lowest one's waveform."""
         numerology = self.numerology
-        frequencies = np.arange(numerology.subcarriers) * numerology.subcarrier_spacing_hz * (1 + doppler)
-        shift = numerology.carrier_hz * doppler
-        carrier = _turn(shift * since)[:, None] * _turn(shift * np.arange(length) / self.rate)
-        return (1 + doppler) / self.size, _turn(since[:, None] * frequencies), carrier
+        spacing = numerology.subcarrier_spacing_hz * (1 + doppler)
+        lowest = (self.band.start - numerology.rf_subcarrier) * spacing + numerology.rf_hz * doppler
+        carrier = turn(lowest * since)[:, None] * turn(lowest * np.arange(length) / self.rate)
+        return spacing / self.rate, turn(since[:, None] * spacing * np.arange(len(self.band))), carrier
 
 
-def to_continuous(frame: Frames, sampling: Sampler) -> tuple[np.ndarray, float]:
+def to_continuous(frame: Frames, sampler: Sampler) -> tuple[np.ndarray, float]:
     """One frame's IQ from its first prefix on, and the time of its first sample.
 
     All paths dilate as the strongest does, and the frame's noise goes with them, so each prefix repeats it.
     """
-    numerology, snapshot = sampling.numerology, acquire(frame)
-    doppler = float(snapshot.doppler)
-    delay = math.remainder(float(snapshot.delay) + doppler * numerology.mid_time, 1 / numerology.subcarrier_spacing_hz)
+    numerology, snapshot, rate = sampler.numerology, acquire(frame), sampler.rate
+    doppler, useful = float(snapshot.doppler), 1 / numerology.subcarrier_spacing_hz
+    delay = math.remainder(float(snapshot.delay) + doppler * numerology.mid_time, useful)
     samples = frame.samples[0].cpu().numpy().astype(complex)
-    values = np.fft.fft(samples * _fast_time(numerology, -doppler), norm="forward")
-    starts = np.ceil(sampling.arrivals(delay * sampling.rate, doppler) - sampling.prefix).astype(int)
+    values = np.fft.fft(samples * _fast_time(numerology, doppler).conj(), norm="forward")
+    arrivals = sampler.arrivals(delay * rate, doppler)
+    starts = np.ceil(np.r_[arrivals - sampler.prefixes, arrivals[-1] + useful * rate / (1 + doppler)]).astype(int)
     lengths = np.diff(starts)
-    symbols = sampling.tones(values, _since(starts[:-1] / sampling.rate, numerology), lengths.max(), doppler)
+    symbols = sampler.tones(values, starts[:-1] / rate - numerology.symbol_starts, lengths.max(), doppler)
     iq = symbols[np.arange(lengths.max()) < lengths[:, None]]
-    return iq * _turn(-sampling.tuning * np.arange(starts[0], starts[-1]) / sampling.rate), starts[0] / sampling.rate
+    return iq * turn(-sampler.tuning * np.arange(starts[0], starts[-1]) / rate), starts[0] / rate
+
+
+class Windows:
+    """The DFT windows of the frame whose first prefix ends at sample `first` of `iq`.
+
+    They open in the middle of the prefix, which leaves room for echoes and for an error in the timing.
+    """
+
+    def __init__(self, iq: np.ndarray, sampler: Sampler, first: float, doppler: float) -> None:
+        self.sampler = sampler
+        self.starts = np.round(sampler.arrivals(first, doppler) - sampler.prefixes.min() // 2).astype(int)
+        index = self.starts[:, None] + np.arange(sampler.size)
+        windows = np.where((index >= 0) & (index < len(iq)), iq[index.clip(0, len(iq) - 1)], 0)
+        self._windows = windows * turn(sampler.tuning * index / sampler.rate)
+
+    def samples(self, first_window_time: float, doppler: float, exact: bool) -> np.ndarray:
+        """The frame's [L, K] samples, as a receiver has them whose first window opens at this time."""
+        sampler, numerology = self.sampler, self.sampler.numerology
+        since = first_window_time + (self.starts - self.starts[0]) / sampler.rate - numerology.symbol_starts
+        values = sampler.subcarriers(self._windows, since, doppler, exact)
+        return (np.fft.ifft(values, norm="forward") * _fast_time(numerology, doppler)).astype(np.complex64)
+
+
+def rough_frame(windows: Windows, doppler: float, setup: Setup, pilots: Tensor, grid: ResourceGrid) -> Frames:
+    """The frame with time zero at its first window. No window then wraps, so a wrong `doppler` stays a pure shift."""
+    samples = torch.from_numpy(windows.samples(0.0, doppler, exact=False)[None]).to(pilots.device)
+    return Frames(samples, pilots, setup).with_grid(grid)
 
 
 def from_continuous(
-    iq: np.ndarray, start_time: float | None, setup: Setup, pilots: torch.Tensor, sampling: Sampler
+    iq: np.ndarray,
+    arrival: Arrival,
+    start_time: float | None,
+    sampler: Sampler,
+    setup: Setup,
+    pilots: Tensor,
+    grid: ResourceGrid,
 ) -> np.ndarray:
-    """The [L, K] samples of the one frame somewhere in `iq`. Without `start_time` the clock bias comes out near 0."""
-    numerology, rate = sampling.numerology, sampling.rate
-    known_delay, doppler = (float(value) for value in satellite_to_ris(setup))
-    first, doppler = _frame_start(iq, pilots[0].cpu().numpy(), sampling, doppler, setup.search.max_cfo_ppm * 1e-6)
-    # Windows open in the middle of the prefix, which leaves room for echoes and for an error in the timing.
-    starts = np.round(sampling.arrivals(first, doppler)[:-1]).astype(int) - sampling.prefix // 2
-    index = starts[:, None] + np.arange(sampling.size)
-    windows = np.where((index >= 0) & (index < len(iq)), iq[index.clip(0, len(iq) - 1)], 0)
-    windows = windows * _turn(sampling.tuning * index / rate)
-
-    def frame_for(first_window_time: float, doppler: float) -> np.ndarray:
-        since = _since(first_window_time + (starts - starts[0]) / rate, numerology)
-        values = sampling.subcarriers(windows, since, doppler)
-        return np.fft.ifft(values, norm="forward") * _fast_time(numerology, doppler)
-
-    # A CFO left in the windows would jump in phase where they wrap, unless they start at time zero: so measure it so.
-    rough = torch.from_numpy(frame_for(0.0, doppler)[None]).to(pilots.device)
-    doppler = float(acquire(Frames(rough, pilots, setup)).doppler)
-    arrival = math.remainder(
+    """The [L, K] samples of the frame that arrives there. Without `start_time` the clock bias comes out near 0."""
+    numerology, rate = sampler.numerology, sampler.rate
+    windows = Windows(iq, sampler, arrival.sample, arrival.doppler)
+    snapshot = acquire(narrowly_searched(rough_frame(windows, arrival.doppler, setup, pilots, grid)))
+    doppler = float(snapshot.doppler)
+    # A symbol on a comb repeats itself, so only the whole frame tells its timing for sure.
+    delay = float(snapshot.delay) + doppler * numerology.mid_time
+    first = arrival.sample + rate * math.remainder(
+        delay - (arrival.sample - windows.starts[0]) / rate, snapshot.bands.delay_period
+    )
+    windows = Windows(iq, sampler, first, doppler)
+    known_delay = float(satellite_to_ris(setup)[0])
+    delay = math.remainder(
         known_delay if start_time is None else start_time + first / rate, 1 / numerology.subcarrier_spacing_hz
     )
-    return frame_for(arrival + (starts[0] - first) / rate, doppler).astype(np.complex64)
+    return windows.samples(delay + (windows.starts[0] - first) / rate, doppler, exact=True)
 
 
-def _frame_start(
-    iq: np.ndarray, pilots: np.ndarray, sampling: Sampler, doppler: float, max_cfo: float
-) -> tuple[int, float]:
-    """The sample at which the first prefix ends, and a rough Doppler.
-
-    The first and the last symbols are each matched to their pilots, and the energies added.
-    """
-    numerology, size = sampling.numerology, sampling.size
-    needed = round(sampling.arrivals(0, doppler)[-2]) + size
-    if len(iq) < needed - 2:
-        raise InputError(f"a capture has {len(iq)} samples, and one frame needs {needed + sampling.prefix}")
-    signal = optional_module("scipy.signal", "sigmf")
-    count = min(_SYMBOLS_FOR_TIMING, numerology.symbols)
-    chosen = np.r_[: count // 2, numerology.symbols - (count - count // 2) : numerology.symbols]
-    step = _CFO_STEP_IN_SUBCARRIERS * numerology.subcarrier_spacing_hz / numerology.carrier_hz
-    reach = math.ceil(max_cfo / step - 0.75)
-    scale = np.abs(iq[np.isfinite(iq)]).max(initial=0) or 1
-    padded = np.pad(np.nan_to_num(iq / scale, nan=0, posinf=0, neginf=0), (0, 2 * size))
-    last = len(iq) - needed + size // 2
-    best = (-1.0, 0, doppler)
-    for guess in doppler + step * np.arange(-reach, reach + 1):
-        replicas = sampling.tones(pilots[chosen], np.zeros(count), size, guess) * _turn(
-            -sampling.tuning * np.arange(size) / sampling.rate
-        )
-        offsets = np.round(sampling.arrivals(0, guess)[chosen]).astype(int)
-        for begin in range(0, last + 1, _TIMING_BLOCK):
-            span = min(_TIMING_BLOCK, last + 1 - begin)
-            energy = np.zeros(span)
-            for offset, replica in zip(offsets + begin, replicas.astype(np.complex64), strict=True):
-                matched = signal.oaconvolve(padded[offset : offset + span + size - 1], replica[::-1].conj(), "valid")
-                energy[: len(matched)] += np.abs(matched[:span]) ** 2
-            best = max(best, (float(energy.max()), begin + int(energy.argmax()), float(guess)))
-    return best[1:]
-
-
-def _turn(cycles: np.ndarray) -> np.ndarray:
+def turn(cycles: np.ndarray) -> np.ndarray:
+    """exp(j2π·cycles)."""
     return np.exp(2j * np.pi * cycles)
 
 
-def _since(times: np.ndarray, numerology: Numerology) -> np.ndarray:
-    return times - np.arange(numerology.symbols) * numerology.symbol_period
-
-
 def _fast_time(numerology: Numerology, doppler: float) -> np.ndarray:
-    count = numerology.subcarriers
-    return _turn(numerology.carrier_hz * doppler * np.arange(count) / (count * numerology.subcarrier_spacing_hz))
+    return fast_time_ramp(numerology, torch.tensor(doppler, dtype=torch.float64), torch.complex128).numpy()
 
 
 def _chirp_z(values: np.ndarray, length: int, step: float) -> np.ndarray:
     """Σ_k values[k]·exp(j2π·step·k·n) for n below `length`."""
     return optional_module("scipy.signal", "sigmf").czt(values, length, np.exp(2j * np.pi * step))
+
+
+def _unmixed(matched: np.ndarray, step: float, size: int) -> np.ndarray:
+    """Solve each row's normal equations by conjugate gradients. Their matrix is Toeplitz: the Dirichlet kernel."""
+    linalg, sparse = (optional_module(name, "sigmf") for name in ("scipy.linalg", "scipy.sparse.linalg"))
+    kernel = _chirp_z(np.ones(size), matched.shape[1], -step) / size
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        return linalg.matmul_toeplitz(
+            (kernel, kernel.conj()), values.reshape(matched.shape).T, check_finite=False
+        ).T.ravel()
+
+    if not np.isfinite(matched).all():
+        return matched
+    operator = sparse.LinearOperator((matched.size, matched.size), apply, dtype=complex)
+    return sparse.cg(operator, matched.ravel(), x0=matched.ravel(), atol=0.0, maxiter=_MOST_SOLVER_STEPS)[0].reshape(
+        matched.shape
+    )

@@ -11,8 +11,10 @@ from torchleo.core.streams import Stream
 from torchleo.estimators.prior import PositionPrior
 from torchleo.geometry.directions import angles, length_and_direction
 from torchleo.scenario.scenario import Scenario
+from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.pilots import grid_of
 from torchleo.simulator.scene import draw_scene
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -21,9 +23,17 @@ _PROBES, _PROBES_AT_ONCE = 2048, 128
 _MARGIN = 0.03
 # Fading moves a frame's own SNR about the nominal one.
 _SNR_MARGIN_DB = 6.0
+# Weights that do not state these conditions were trained on the paper's surface, transmitter and grid.
+_UNSTATED = {
+    "ris_column_spacing": (0.999, 1.001),
+    "ris_row_spacing": (0.999, 1.001),
+    "ris_isotropic": (0.0, 0.0),
+    "tx_on_ground": (0.0, 0.0),
+    "other_grid": (0.0, 0.0),
+}
 
 
-def conditions(setup: Setup) -> dict[str, Tensor | float]:
+def conditions(setup: Setup, grid: ResourceGrid) -> dict[str, Tensor | float]:
     """What the training range is stated in. All of it is known to the receiver."""
     assert setup.prior is not None
     numerology = setup.numerology
@@ -34,6 +44,11 @@ def conditions(setup: Setup) -> dict[str, Tensor | float]:
         "symbols": numerology.symbols,
         "ris_columns": setup.ris_shape[0],
         "ris_rows": setup.ris_shape[1],
+        "ris_column_spacing": setup.spacing_ratio[0],
+        "ris_row_spacing": setup.spacing_ratio[1],
+        "ris_isotropic": setup.ris_isotropic,
+        "tx_on_ground": setup.tx_on_ground,
+        "other_grid": grid.ripple > 0.01,
         "max_speed": setup.search.max_speed,
         "gain_uncertainty": setup.prior.gain_uncertainty,
         "sat_elevation_deg": angles(length_and_direction(setup.to_satellite)[1])[1].rad2deg(),
@@ -49,7 +64,8 @@ def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], s
     seen: dict[str, list[Tensor]] = {}
     for scenario in dict.fromkeys(scenarios):
         for start in range(0, _PROBES, _PROBES_AT_ONCE):
-            for name, value in conditions(draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup).items():
+            setup = draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup
+            for name, value in conditions(setup, grid_of(scenario)).items():
                 seen.setdefault(name, []).append(torch.as_tensor(value, dtype=torch.float64).flatten())
     ranges = {"snr_db": (snr_db[0] - _SNR_MARGIN_DB, snr_db[1] + _SNR_MARGIN_DB)}
     for name, values in seen.items():
@@ -62,15 +78,19 @@ def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], s
 def within(ranges: Ranges, snapshot: Snapshot, measured: Mapping[str, Tensor]) -> Bool[Tensor, " frames"]:
     """Which frames meet every condition that `ranges` states, those that the network `measured` included."""
     inside = snapshot.finite
-    for name, value in {**conditions(snapshot.setup), "snr_db": _snr_db(snapshot), **measured}.items():
-        low, high = ranges.get(name, (-torch.inf, torch.inf))
+    for name, value in {
+        **conditions(snapshot.setup, snapshot.bands.grid),
+        "snr_db": _snr_db(snapshot),
+        **measured,
+    }.items():
+        low, high = ranges.get(name, _UNSTATED.get(name, (-torch.inf, torch.inf)))
         inside = inside & (value >= low) & (value <= high)
     return inside
 
 
 def _snr_db(snapshot: Snapshot) -> Tensor:
     """The static energy over the noise, which is taken from the quieter half of the dynamic component's delays."""
-    static = snapshot.data.mean(1, keepdim=True)
+    static = snapshot.bands.static_part(snapshot.data)
     noise = power(torch.fft.fft(snapshot.data - static, norm="ortho")).mean(1).sort(-1).values
-    energy = power(static).sum((1, 2)) * snapshot.data.shape[1]
+    energy = power(static).sum(-1).mean(-1) * snapshot.data.shape[1]
     return 10 * (energy / noise[:, noise.shape[1] // 4]).log10()

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchleo.bounds.crlb import crlb
 from torchleo.core.batch import Batch
 from torchleo.estimators.fix import REGION_95
-from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.learning.networks.weights import Network
 from torchleo.signal.frames import Truth
 from torchleo.signal.snapshot import Snapshot
@@ -35,8 +34,7 @@ class Example(Batch):
 
 def make_example(inputs: Callable[[Snapshot], Batch], snapshot: Snapshot, truth: Truth) -> Example:
     """The transform that the data's workers run."""
-    delay = paths_of(truth).delay_at(snapshot.setup.numerology.mid_time)[:, 0]
-    delay_m = SPEED_OF_LIGHT * (delay - snapshot.delay)
+    delay_m = snapshot.direct_path_of(paths_of(truth))[0]
     return Example(inputs(snapshot), torch.cat([truth.position, delay_m[:, None]], -1), crlb(snapshot, truth).position)
 
 

@@ -1,5 +1,6 @@
 """The RIS's elements do not reflect quite as commanded."""
 
+import cmath
 import math
 
 import torch
@@ -7,7 +8,7 @@ from torch.nn import functional
 
 from torchleo.core.phases import phasor
 from torchleo.core.streams import Stream
-from torchleo.geometry.surface import cosines_of, steering
+from torchleo.geometry.surface import cosines_of, per_axis, steering
 from torchleo.scenario.effects import Effects
 from torchleo.signal.setup import Setup
 
@@ -41,11 +42,17 @@ def mutual_coupling(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     if not effects.mutual_coupling:
         return setup
     profile = setup.ris_profile.unflatten(-1, setup.ris_shape)
-    incoming = steering(setup.ris_shape, cosines_of(setup.incidence)).unflatten(-1, setup.ris_shape)[:, None]
+    incoming = steering(setup.ris_shape, per_axis(cosines_of(setup.incidence), setup.spacing_ratio)).unflatten(
+        -1, setup.ris_shape
+    )[:, None]
+    # A wave reaches a neighbour with the phase of the distance between them.
+    coupling = [cmath.rect(effects.mutual_coupling, -math.pi * ratio) for ratio in setup.spacing_ratio]
     outgoing = profile * incoming
     for _ in range(math.ceil(math.log(_COUPLING_ACCURACY) / math.log(4 * effects.mutual_coupling))):
         padded = functional.pad(outgoing, (1, 1, 1, 1))
-        neighbours = padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
-        # Half a wavelength between neighbours turns the sign.
-        outgoing = profile * (incoming - effects.mutual_coupling * neighbours)
+        along_x, along_z = (
+            padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1],
+            padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:],
+        )
+        outgoing = profile * incoming.add(along_x, alpha=coupling[0]).add_(along_z, alpha=coupling[1])
     return setup.replace(ris_profile=(outgoing * incoming.conj()).flatten(-2))

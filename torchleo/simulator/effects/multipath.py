@@ -80,6 +80,8 @@ def point_scatterers(state: Propagation, effects: Effects, stream: Stream) -> Pr
         own_rate = dot(truth.velocity[:, None], towards - user.skyward)
         extra, faster = extra + own_rate * setup.numerology.mid_time, faster + own_rate
     gain = math.sqrt(effects.scatterer_rcs / (4 * math.pi)) / distance * phasor(phase)
+    if setup.tx_on_ground:
+        gain = gain * user.direct_length / scatterer.direct_length
     return state.with_echoes(
         paths.delay[:, :1] + extra / SPEED_OF_LIGHT,
         paths.doppler[:, :1] + faster / SPEED_OF_LIGHT,

@@ -22,9 +22,12 @@ def amplified(
         return pilots
     count = pilots.shape[-1]
     signal = torch.fft.ifft(pilots, n=_OVERSAMPLING * count, norm="forward")
-    drive = power(signal) * (10 ** (-effects.amplifier_backoff_db / 10) / count)
+    # The back-off is from the mean power of the symbols that carry anything.
+    energies = power(pilots).sum(-1, keepdim=True)
+    mean_power = energies.sum(1, keepdim=True) / (energies > 0).sum(1, keepdim=True)
+    drive = power(signal) * (10 ** (-effects.amplifier_backoff_db / 10) / mean_power)
     sent = torch.fft.fft(signal * (1 + drive.square()) ** -0.25, norm="forward")[..., :count]
-    return sent * power(sent).mean((1, 2), keepdim=True).rsqrt()
+    return sent * (energies.sum(1, keepdim=True) / power(sent).sum((1, 2), keepdim=True)).sqrt()
 
 
 def add_phase_noise(
@@ -39,7 +42,8 @@ def add_phase_noise(
     symbols, count = samples.shape[1:]
     steps = torch.view_as_real(stream.complex_normal("phase noise", symbols, -(-count // 2))).flatten(2)[..., :count]
     # The walk goes on through each cyclic prefix.
-    steps[:, 1:, 0] *= math.sqrt(1 + numerology.cp_fraction * count)
+    gaps = numerology.symbol_times(samples.device).diff() * numerology.subcarrier_spacing_hz - 1
+    steps[:, 1:, 0] *= (1 + gaps * count).sqrt()
     sample_period = 1 / (count * numerology.subcarrier_spacing_hz)
     within = steps.cumsum(-1).mul_(math.sqrt(2 * math.tau * effects.phase_noise_linewidth_hz * sample_period))
     ends = within[..., -1].double()

@@ -13,10 +13,10 @@ from torch.nn import functional
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.bayes.estimator import Posterior
-from torchleo.estimators.fix import Status
+from torchleo.estimators.fix import NO_POSITION, Status, is_one_of
 from torchleo.estimators.ml.estimator import Iterations
 from torchleo.estimators.prior import PositionPrior
-from torchleo.geometry.surface import cosines_of, element_offsets, steering
+from torchleo.geometry.surface import element_offsets, steering
 from torchleo.learning.networks.v1.moments import Moments
 from torchleo.learning.networks.v1.static_channel import StaticChannel, static_channel
 from torchleo.model.rays import cast_rays, relative_amplitude
@@ -86,7 +86,6 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
     ]
     position_prior = PositionPrior.of(setup)
     at_peak = _moments(posterior, posterior.peak_mean, torch.linalg.inv_ex(posterior.peak_precision)[0])
-    unusable = (Status.NON_FINITE, Status.NO_SIGNAL, Status.NO_DIRECT_PATH, Status.DEGENERATE)
     return Evidence(
         sampled=_moments(posterior, posterior.mean, posterior.covariance),
         at_peak=at_peak,
@@ -99,7 +98,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
         summary=torch.cat(summary, -1),
         static=static_channel(snapshot, posterior),
         imperfect=setup.prior.gain_uncertainty > 0,
-        usable=~torch.stack([status == code for code in unusable]).any(0),
+        usable=~is_one_of(status, Status.NON_FINITE, Status.NO_SIGNAL, Status.NO_DIRECT_PATH, *NO_POSITION),
     )
 
 
@@ -117,7 +116,7 @@ def _element_flaws(snapshot: Snapshot, posterior: Posterior) -> Float64[Tensor, 
     """The tilt of the wavefront that the elements with the largest residuals cause, in standard deviations."""
     setup, best, diagnosis = snapshot.setup, posterior.solution.best, posterior.solution.diagnosis
     profile = setup.ris_profile
-    response = steering(setup.ris_shape, best.state[:, 0, COSINES] + cosines_of(setup.incidence))
+    response = steering(setup.ris_shape, setup.spatial_frequency(best.state[..., COSINES])[:, 0])
     turned = (diagnosis.ris_residual.conj() * best.gains[:, 0, 1:].sgn().to(profile.dtype))[:, None]
     flaws = ((turned @ profile)[:, 0] * response).conj()
     flaws = flaws * power(flaws).mean(-1, keepdim=True).clamp_min(1e-30).rsqrt()

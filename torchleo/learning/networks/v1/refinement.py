@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torchleo.core.phases import power
 from torchleo.estimators.bayes.estimator import fix_at, posterior
 from torchleo.estimators.bayes.sampling import Sampling
-from torchleo.estimators.fix import Fix
-from torchleo.estimators.ml.reporting import nan_where_not_finite
+from torchleo.estimators.fix import Fix, nan_where_not_finite
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
 from torchleo.learning.networks.v1.evidence import PEAKS, SUMMARY, Evidence, gather_evidence

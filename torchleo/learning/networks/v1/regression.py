@@ -10,9 +10,9 @@ from torch.nn import functional
 from torchleo.core.batch import Batch
 from torchleo.core.phases import centred_range, power
 from torchleo.estimators.correlation import correlate
-from torchleo.estimators.fix import Fix, Status, flagged
-from torchleo.estimators.ml.reporting import clocks, nan_where_not_finite
+from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.prior import prior_mean
+from torchleo.estimators.reporting import clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import cosines_of, line_steering
 from torchleo.learning.networks.v1.gaussian import Gaussian, Perceptron
@@ -56,9 +56,11 @@ class Regression(nn.Module):
         delays_m = torch.arange(_DELAYS, dtype=torch.float64, device=device) * _DELAY_STEP
         responses = functional.normalize(snapshot.band_response(delays_m[None], torch.complex64), dim=-1)
         cosines = centred_range(_DIRECTIONS, device) * (2 / _DIRECTIONS) + cosines_of(setup.incidence)[..., None]
-        along_x, along_z = (line_steering(setup.ris_shape[i], cosines[:, i], torch.complex64) for i in (0, 1))
+        along_x, along_z = (
+            line_steering(setup.ris_shape[i], cosines[:, i] * setup.spacing_ratio[i], torch.complex64) for i in (0, 1)
+        )
         matched = along_x[:, None] @ (responses @ tables.dynamic).unflatten(-1, setup.ris_shape) @ along_z[:, None].mT
-        noise = power(snapshot.data - snapshot.data.mean(1, keepdim=True)).mean((1, 2)).clamp_min(1e-12)
+        noise = power(snapshot.data - snapshot.bands.static_part(snapshot.data)).mean((1, 2)).clamp_min(1e-12)
         energy = power(matched) / (noise * setup.ris_profile[0].numel())[:, None, None, None]
         peak = energy.amax((1, 2, 3), keepdim=True).clamp_min(1.0)
 

@@ -38,13 +38,21 @@ def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
     """The echo model's input."""
     best, diagnosis, likelihood = posterior.solution.best, posterior.solution.diagnosis, posterior.likelihood
     anchor_delay, noise, energy = likelihood.anchor[:, DIRECT_DELAY], diagnosis.noise, best.energies[:, 0, 1]
-    static_gain = (best.slow[:, 0, 1] * best.slow[:, 0, 0].conj()).sum(-1) / math.sqrt(snapshot.data.shape[1])
-    ris = (best.gains[:, 0, 1] * static_gain * diagnosis.detected)[:, None] * best.band[:, 0, 1]
+    bands = snapshot.bands
+    relative = best.slow[:, 0, 1] * best.slow[:, 0, 0].conj() * bands.symbol_weights(snapshot.device)
+    static_gain = relative.sum(-1) / math.sqrt(snapshot.data.shape[1])
+    # The layer reads one number for each band: the first of its coordinates, which holds nearly all of a path.
+    first = slice(None, None, bands.size // bands.count)
+    ris = (best.gains[:, 0, 1] * static_gain * diagnosis.detected)[:, None] * best.band[:, 0, 1, first]
     # Its gain is known to one part in its SNR, and a flawed surface adds a tenth of its amplitude.
     doubt = 0.01 + noise / energy.clamp_min(noise)
-    direct = snapshot.band_response(anchor_delay[:, None])[:, 0]
+    direct = snapshot.band_response(anchor_delay[:, None])[:, 0, first]
     wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
-    data = (likelihood.tables.static_data - ris) * phasor(anchor_delay[:, None] * wavenumbers) * noise[:, None].rsqrt()
+    data = (
+        (likelihood.tables.static_data[:, first] - ris)
+        * phasor(anchor_delay[:, None] * wavenumbers)
+        * noise[:, None].rsqrt()
+    )
     return StaticChannel(
         *_padded(data, direct.abs(), wavenumbers),
         elevation=angles(length_and_direction(snapshot.setup.to_satellite)[1])[1],

@@ -1,0 +1,134 @@
+"""`ml` on measurements of a real surface: `python eval/openris.py FOLDER`
+
+FOLDER is `measurements/ff_singletile` of github.com/jimrains/OpenRIS (doi 10.5281/zenodo.7415741), with its sweeps as
+tx_<angle>_VV/rx_<angle>/<configuration>.csv. The surface has 16×16 one-bit elements, 30 mm apart, tuned for 3.58 GHz.
+Both horns are 8.3 m from it, at its height. Nothing is calibrated. The data is not torchleo's and is not copied.
+"""
+
+import argparse
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import Rows, save_plot, save_rows
+from matplotlib.figure import Figure
+
+import torchleo
+from torchleo.core.plotting import new_figure
+
+SIDE, SPACING, DISTANCE, TUNED_HZ = 16, 0.03, 8.3, 3.58e9
+BAND_HZ = (3.50e9, 3.66e9)
+STEERED_DEG = range(15, 166, 15)
+JUDGED_DEG = (30, 150)
+
+
+def towards(angle_deg: float) -> np.ndarray:
+    """The level unit vector at this angle from the surface's x axis."""
+    return np.array([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg)), 0])
+
+
+def profiles(tx_deg: float) -> np.ndarray:
+    """The configurations as ±1, by the repository's stated rule.
+
+    With both ends 100 m away, each element in turn takes the sign that makes the running sum larger.
+    """
+    offsets = (np.arange(SIDE) - (SIDE - 1) / 2) * SPACING
+    elements = np.array([(x, 0, z) for x in offsets for z in offsets])
+    signs = np.empty((len(STEERED_DEG), len(elements)))
+    for row, rx_deg in zip(signs, STEERED_DEG, strict=True):
+        length = sum(np.linalg.norm(100 * towards(angle) - elements, axis=1) for angle in (tx_deg, rx_deg))
+        total = 0j
+        for element, term in enumerate(np.exp(-2j * np.pi * TUNED_HZ / 299_792_458 * length)):
+            row[element] = 1 if abs(total + term) >= abs(total - term) else -1
+            total += row[element] * term
+    return signs
+
+
+def sweep(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and S43 of one of the network analyser's files, within the surface's band."""
+    lines = [line for line in path.read_text().splitlines() if line[:1].isdigit() or line.startswith("Freq")]
+    table = dict(zip(lines[0].split(","), np.loadtxt(lines[1:], delimiter=",").T, strict=True))
+    inside = (table["Freq(Hz)"] >= BAND_HZ[0]) & (table["Freq(Hz)"] <= BAND_HZ[1])
+    return table["Freq(Hz)"][inside], (10 ** (table["S43(DB)"] / 20) * np.exp(1j * np.radians(table["S43(DEG)"])))[
+        inside
+    ]
+
+
+def located(folder: Path, tx_deg: int) -> Rows:
+    """One row for each position of the receiver in one set-up."""
+    positions = sorted((int(path.name[3:]), path) for path in folder.glob("rx_*") if path.name[3:].isdigit())
+    sweeps = [[sweep(path / f"{number + 1}.csv") for number in range(len(STEERED_DEG))] for _, path in positions]
+    frequencies = sweeps[0][0][0]
+    with tempfile.TemporaryDirectory() as scratch:
+        np.savez(
+            Path(scratch) / "sweeps.npz",
+            spectrum=[[transmission for _, transmission in frame] for frame in sweeps],
+            carrier_hz=frequencies[0],
+            subcarrier_spacing_hz=frequencies[1] - frequencies[0],
+            tx_position=DISTANCE * towards(tx_deg),
+            ris_profile=profiles(tx_deg),
+            ris_shape=[SIDE, SIDE],
+            ris_spacing=SPACING,
+            ris_position=[0, 0, 0],
+            ris_rotation=np.eye(3),
+        )
+        fix = torchleo.locate(torchleo.load_frames(Path(scratch) / "sweeps.npz"))
+    estimates = (fix.channel.azimuth.cos() * fix.channel.elevation.cos()).acos().rad2deg().tolist()
+    return [
+        {"setup": folder.name, "true_deg": true, "estimated_deg": estimate, "status": reason}
+        for (true, _), estimate, reason in zip(positions, estimates, fix.reasons, strict=True)
+    ]
+
+
+def summary(rows: Rows) -> dict[str, object]:
+    """The error over the judged angles. No position is left out, whatever its status."""
+    errors = [
+        abs(row["estimated_deg"] - row["true_deg"]) for row in rows if JUDGED_DEG[0] <= row["true_deg"] <= JUDGED_DEG[1]
+    ]
+    median, ninetieth, largest = np.quantile(errors, [0.5, 0.9, 1]).tolist()
+    return {
+        "setup": rows[0]["setup"],
+        "positions": len(errors),
+        "median_deg": median,
+        "p90_deg": ninetieth,
+        "max_deg": largest,
+    }
+
+
+def figure_of(setups: list[Rows]) -> Figure:
+    """Estimated against true angle."""
+    figure, (axes,) = new_figure(1, 1, size=(4.8, 4.8))
+    axes.axvspan(*JUDGED_DEG, color="0.93", label="judged angles")
+    axes.plot([0, 180], [0, 180], color="0.4", linewidth=0.8)
+    for rows, marker in zip(setups, "ox^+sd" * len(setups), strict=False):
+        angles = np.array([(row["true_deg"], row["estimated_deg"]) for row in rows]).T
+        label = f"transmitter at {rows[0]['setup'].split('_')[1]}°"
+        axes.plot(*angles, marker, markersize=4, markerfacecolor="none", label=label)
+    axes.set(
+        xlabel="true angle from the x axis (°)",
+        ylabel="estimated by ml (°)",
+        aspect="equal",
+        title="OpenRIS, uncalibrated",
+    )
+    axes.set(xticks=range(0, 181, 30), yticks=range(0, 181, 30))
+    axes.legend()
+    return figure
+
+
+def main(folder: Path) -> None:
+    """Write openris.csv and the figure."""
+    found = [(path, re.fullmatch(r"tx_(\d+)_VV", path.name)) for path in sorted(folder.glob("tx_*"))]
+    setups = [located(path, int(name[1])) for path, name in found if name]
+    if not setups:
+        raise SystemExit(f"{folder} holds no folder named tx_<angle>_VV")
+    summaries = [summary(rows) for rows in setups]
+    print(*summaries, sep="\n")
+    save_rows("openris", summaries)
+    save_plot("openris", figure_of(setups))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    main(parser.parse_args().folder)

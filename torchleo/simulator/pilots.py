@@ -1,0 +1,69 @@
+"""The pilots that a scenario sends. All its frames share them."""
+
+import functools
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+
+from torchleo.core.streams import Stream
+from torchleo.io.arrays import file_stamp, read_pilots
+from torchleo.scenario.radio import Radio
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.grid import ResourceGrid
+from torchleo.signal.nr import prs_grid
+
+
+def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
+    """The pilots X."""
+    radio = scenario.radio
+    if not _on_the_papers_grid(radio):
+        return torch.tensor(_other_grid(radio)[0], device=device)[None]
+    if radio.pilots == "ones":
+        return torch.ones(1, radio.symbols, radio.subcarriers, dtype=torch.complex64, device=device)
+    stream = Stream(radio.pilot_seed, "pilots", 0, 1, device)
+    return stream.phasors("pilots", radio.symbols, radio.subcarriers, bits=2).mul_((1 + 1j) / math.sqrt(2))
+
+
+def grid_of(scenario: Scenario) -> ResourceGrid:
+    """The layout of those pilots."""
+    radio = scenario.radio
+    return ResourceGrid.full(radio.symbols, radio.subcarriers) if _on_the_papers_grid(radio) else _other_grid(radio)[1]
+
+
+def symbol_energies(scenario: Scenario, device: torch.device) -> Float64[Tensor, " symbols"]:
+    """Σ_k |X[l,k]|²."""
+    radio = scenario.radio
+    if _on_the_papers_grid(radio):
+        return torch.full((radio.symbols,), radio.subcarriers, dtype=torch.float64, device=device)
+    return torch.tensor(_other_grid(radio)[2], device=device)
+
+
+def _on_the_papers_grid(radio: Radio) -> bool:
+    return radio.pilot_file is None and radio.pilots != "nr-prs"
+
+
+@functools.lru_cache(maxsize=8)
+def _made(radio: Radio, file_stamp: tuple[int, int] | None) -> tuple[np.ndarray, ResourceGrid, np.ndarray]:
+    if radio.pilot_file is not None:
+        pilots = read_pilots(radio.pilot_file, (radio.symbols, radio.subcarriers))
+    else:
+        pilots = prs_grid(
+            radio.subcarrier_spacing_hz,
+            radio.symbols,
+            radio.subcarriers,
+            comb=radio.prs_comb,
+            comb_offset=radio.prs_comb_offset,
+            first_symbol=radio.prs_first_symbol,
+            length=radio.prs_symbols,
+            sequence_id=radio.pilot_seed,
+        )
+    return pilots, ResourceGrid.of(pilots[None]), np.square(np.abs(pilots), dtype=np.float64).sum(-1)
+
+
+def _other_grid(radio: Radio) -> tuple[np.ndarray, ResourceGrid, np.ndarray]:
+    """The pilots, their layout and their energies, made again only if their file changes."""
+    return _made(radio, None if radio.pilot_file is None else file_stamp(Path(radio.pilot_file)))
