@@ -98,9 +98,8 @@ def acquisition() -> None:
         missed = 0
         for start in range(0, 500, 50):
             frames, truth = torchleo.simulate("street", 50, snr_db, SEED, start=start)
-            numerology, paths = frames.setup.numerology, truth.paths
-            error = torchleo.acquire(frames).delay - paths.delay_at(numerology.mid_time)[:, 0]
-            missed += int((error.abs() * numerology.subcarriers * numerology.subcarrier_spacing_hz > 1).sum())
+            error_m, _ = torchleo.acquire(frames).direct_path_of(truth.paths)
+            missed += int((error_m.abs() > frames.setup.numerology.range_cell).sum())
         rows.append({"scenario": "street", "snr_db": snr_db, "trials": 500, "missed": missed})
     save_rows("acquisition", rows)
 

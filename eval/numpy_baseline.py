@@ -21,7 +21,8 @@ def element_positions(frame: Frame) -> np.ndarray:
     """p_n in the RIS's frame, in metres."""
     nx, nz = (int(side) for side in frame["ris_shape"])
     places = [(ix - (nx - 1) / 2, 0, iz - (nz - 1) / 2) for ix in range(nx) for iz in range(nz)]
-    return np.array(places) * C / frame["carrier_hz"] / 2
+    spacing = frame.get("ris_spacing", [C / frame["carrier_hz"] / 2] * 2)
+    return np.array(places) * [spacing[0], 0, spacing[1]]
 
 
 def local_direction(frame: Frame, point: np.ndarray) -> np.ndarray:

@@ -55,6 +55,8 @@ def oracle_frame(frames, truth, index=0):
     for name in PER_FRAME:
         if name in arrays:
             arrays[name] = arrays[name].reshape(PER_FRAME[name])
+    if "tx_position" in arrays:
+        arrays |= {"sat_position": arrays["tx_position"], "sat_velocity": np.zeros(3)}
     return {**arrays, "samples": frames.samples[0].numpy()}
 
 
@@ -92,3 +94,11 @@ def python(*arguments, processes=1, cwd=None, preload=None):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def variances_by_finite_differences(signal, values, steps, gains):
+    """The bound of real parameters, with two complex gains unknown, from the Jacobian of the whole frame."""
+    columns = [(signal(values + step, gains) - signal(values - step, gains)) / 2 for step in np.diag(steps)]
+    columns += [signal(values, part * unit) for unit in np.eye(2) for part in (1, 1j)]
+    jacobian = np.stack([np.asarray(column).ravel() for column in columns], -1)
+    return np.diag(np.linalg.inv(2 * (jacobian.conj().T @ jacobian).real))[: len(steps)] * np.square(steps)

@@ -11,10 +11,11 @@ from torchleo.core.devices import in_chunks
 from torchleo.estimators.ml.estimator import solve
 from torchleo.estimators.ml.fitting import Fitter
 from torchleo.locating import _shipped
-from torchleo.simulator.shortcut import render_snapshot
+from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, frame_stream
 
 ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
+LINEAR = {"effects.phase_noise_linewidth_hz": 0, "effects.amplifier_backoff_db": "none"}
 CPU = torch.device("cpu")
 
 
@@ -40,7 +41,7 @@ def pipeline(scenario, count, device):
     fixes = [torchleo.locate(frames, name) for name in ESTIMATORS]
     stream = frame_stream(count, 0, 0, device)
     scene = draw_channel(scenario, stream, stream.uniform("snr", low=40, high=60))
-    snapshot = render_snapshot(scene.setup, scene.truth.paths, stream)
+    snapshot = snapshots_of(torchleo.Scenario.load(scenario, LINEAR), scene, stream)
     return [frames, torchleo.crlb(frames, truth), torchleo.mcrb(scenario, count, 60, device=device), snapshot, *fixes]
 
 

@@ -41,9 +41,14 @@ def centred_range(count: int, device: torch.device) -> Tensor:
     return torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
 
 
+def unit_norm(vectors: Tensor) -> Tensor:
+    """complex128 vectors along the last axis, scaled to unit norm. A zero vector stays zero."""
+    return vectors * power(vectors).sum(-1, keepdim=True).clamp_min(1e-200).rsqrt()
+
+
 def orthonormal_pair(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Gram-Schmidt on two complex vectors along the last axis. One that is zero, or adds nothing, comes out zero."""
-    first = first * power(first).sum(-1, keepdim=True).clamp_min(1e-200).rsqrt()
+    first = unit_norm(first)
     rest = second - first * (first.conj() * second).sum(-1, keepdim=True)
     return first, rest * (
         power(rest).sum(-1, keepdim=True) + 1e-24 * power(second).sum(-1, keepdim=True) + 1e-200

@@ -17,13 +17,8 @@ from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.text import require_file
 from torchleo.io.arrays import open_arrays
-from torchleo.io.conventions import (
-    check_conventions,
-    direct_energy,
-    readings_of_samples,
-    readings_of_timing,
-    warn_of_ambiguities,
-)
+from torchleo.io.conventions.check import check_conventions, holds_ici, warn_of_ambiguities
+from torchleo.io.conventions.readings import readings_of_samples, readings_of_timing
 from torchleo.io.schema.arrays import NAMES, samples_from_spectrum, setup_from, truth_from
 from torchleo.io.schema.checks import check_geometry
 from torchleo.io.schema.contents import Contents
@@ -33,8 +28,6 @@ from torchleo.io.sigmf.recording import SIGMF_SUFFIXES, Recording
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.grid import ResourceGrid
 
-# The share of the direct path's energy that a Doppler shift of 0.5% of a subcarrier takes from it.
-_ICI_MARGIN = 1e-4
 FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
 
 
@@ -107,18 +100,11 @@ class FrameFile:
             self._choose_ici()
 
     def _choose_ici(self) -> None:
-        """Take a spectrum to hold inter-carrier interference if the direct path of its first frame is stronger so."""
-        options = [
-            self._contents.numerology(self.numerology.symbols, self.numerology.subcarriers, ici)
-            for ici in (False, True)
-        ]
-        energies = []
-        for self.numerology in options:
-            try:
-                energies.append(direct_energy(self._rows([0], True)[0]))
-            except InputError:
-                energies.append(0.0)
-        self.numerology = options[energies[1] > (1 + _ICI_MARGIN) * energies[0]]
+        """Read the first frame's spectrum both with inter-carrier interference and without, and keep what fits."""
+        without = self._rows([0], True)[0]
+        self.numerology = self._contents.numerology(self.numerology.symbols, self.numerology.subcarriers, ici=True)
+        if not holds_ici(without, self._rows([0], True)[0]):
+            self.numerology = without.setup.numerology
 
     def _read(self, frames: slice, device: torch.device, samples: bool) -> tuple[Frames, Truth | None]:
         chosen = range(len(self))[frames]

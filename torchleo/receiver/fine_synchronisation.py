@@ -24,30 +24,46 @@ def synchronised_snapshot(
     input_scale: Float64[Tensor, " frames"] | float = 1.0,
 ) -> Snapshot:
     """The snapshot of sub-band sums whose reference is within two resolution cells of the strongest static path."""
-    numerology, device = setup.numerology, data.device
     energy = power(data).sum((1, 2))
     finite = energy.isfinite()
-    data = torch.where(finite[:, None, None], data, 0)
-    weights, wavenumbers = (bands.pilot_norms(device) / bands.grid.largest).float(), bands.wavenumbers(device)
-    range_rate = peak_of_tone((data * weights).sum(-1), slow_time_cycles(numerology, device), numerology.rate_cell)
-    if not numerology.ici:
-        known, limit = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - doppler), SPEED_OF_LIGHT * cfo_limit(setup)
-        range_rate = range_rate.clamp(known - limit, known + limit)
-    data = without_range_rate(data, range_rate, bands)
-    static = data.sum(1) * weights[:, 0] if bands.grid.uniform else (data * weights).sum(1)
-    delay_m = peak_of_tone(static, -wavenumbers, numerology.range_cell)
-    shift = phasor(delay_m[:, None] * wavenumbers)
-    phase = (static * shift).sum(-1).angle() / math.tau
-    scale = phasor(-phase) * (energy.double() / data[0].numel()).rsqrt().nan_to_num(0.0, 0.0)
-    return Snapshot(
-        data=data * (shift * scale[:, None]).to(data.dtype)[:, None],
-        delay=delay + delay_m / SPEED_OF_LIGHT,
-        doppler=doppler + range_rate / SPEED_OF_LIGHT,
-        focus=nominal_focus(setup) - delay_m,
-        scale=scale * path_constant(numerology, delay_m, range_rate) * input_scale,
+    to_unit_power = (energy.double() / data[0].numel()).rsqrt().nan_to_num(0.0, 0.0)
+    snapshot = Snapshot(
+        data=torch.where(finite[:, None, None], data, 0),
+        delay=delay,
+        doppler=doppler,
+        focus=torch.full_like(delay, nominal_focus(setup)),
+        scale=torch.ones_like(delay, dtype=torch.complex128) * input_scale,
         finite=finite,
         bands=bands,
         setup=setup,
+    )
+    snapshot = _moved_onto_the_peak(snapshot, to_unit_power)
+    # Where the pilots move in frequency from symbol to symbol, an error in the delay biases the Doppler.
+    return snapshot if bands.grid.separable else _moved_onto_the_peak(snapshot, 1.0)
+
+
+def _moved_onto_the_peak(snapshot: Snapshot, factor: Tensor | float) -> Snapshot:
+    """Maximise the matched filter over the Doppler, then over the delay. The data is also multiplied by `factor`."""
+    setup, bands, device = snapshot.setup, snapshot.bands, snapshot.device
+    numerology, wavenumbers = setup.numerology, bands.wavenumbers(device)
+    template = bands.spread(snapshot.reference_response()).conj().to(torch.complex64)
+    along_symbols = (snapshot.data * template).sum(-1)
+    range_rate = peak_of_tone(along_symbols, slow_time_cycles(numerology, device), numerology.rate_cell)
+    if not numerology.ici:
+        known = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - snapshot.doppler)
+        limit = SPEED_OF_LIGHT * cfo_limit(setup)
+        range_rate = range_rate.clamp(known - limit, known + limit)
+    data = without_range_rate(snapshot.data, range_rate, bands)
+    along_bands = data.sum(1) * template[:, 0] if bands.grid.uniform else (data * template).sum(1)
+    delay_m = peak_of_tone(along_bands, -wavenumbers, numerology.range_cell)
+    shift = phasor(delay_m[:, None] * wavenumbers)
+    factor = factor * phasor(-(along_bands * shift).sum(-1).angle() / math.tau)
+    return snapshot.replace(
+        data=data * (shift * factor[:, None]).to(data.dtype)[:, None],
+        delay=snapshot.delay + delay_m / SPEED_OF_LIGHT,
+        doppler=snapshot.doppler + range_rate / SPEED_OF_LIGHT,
+        focus=snapshot.focus - delay_m,
+        scale=snapshot.scale * factor * path_constant(numerology, delay_m, range_rate),
     )
 
 

@@ -75,7 +75,7 @@ class Radio(Section):
         except (TypeError, ValueError):
             values = np.array(np.nan)
         if isinstance(value, bool) or values.ndim > 1 or not ((values >= 0) & (values <= 1)).all():
-            raise ValueError('should be a number from 0 to 1, a list of one for each symbol, or "nr"')
+            raise ValueError('should be a finite number from 0 to 1, a list of one for each symbol, or "nr"')
         return tuple(values.tolist()) if values.ndim else float(values)
 
     @model_validator(mode="after")

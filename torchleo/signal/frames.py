@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
@@ -32,16 +32,16 @@ class Frames(Batch):
             self.with_grid(grid)
         return grid
 
-    def with_grid(self, grid: ResourceGrid | None) -> Self:
+    def with_grid(self, grid: ResourceGrid | None) -> "Frames":
         """These frames, told their `grid` so that no GPU has to be asked for the pilots."""
         self.__dict__["_grid"] = grid, self._pilots_version()
         return self
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> "Frames":
         """A copy with some fields changed."""
         return super().replace(**changes).with_grid(None if "pilots" in changes else self._known_grid())
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Frames":
         return super()._map(function).with_grid(self._known_grid())
 
     def _known_grid(self) -> ResourceGrid | None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float64
@@ -90,7 +90,7 @@ class Setup(Batch):
         if self.ris_spacing is not None:
             object.__setattr__(self, "ris_spacing", checked_spacing(self.ris_spacing, self.numerology.wavelength))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> "Setup":
         """A copy with some fields changed. `tx_position` replaces the satellite by a transmitter on the ground."""
         if "tx_position" in changes:
             position = torch.as_tensor(changes.pop("tx_position"), dtype=torch.float64, device=self.device)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Complex64, Complex128, Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
-from torchleo.core.phases import outer_phasor, phasor, wrap
+from torchleo.core.phases import outer_phasor, phasor, unit_norm, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
@@ -82,6 +82,10 @@ class Snapshot(Batch):
     ) -> Complex[Tensor, "frames delays size"]:
         """`Bands.response` of unit paths at these delays."""
         return self.bands.response(delay_m.expand(len(self), -1), self.focus[:, None], dtype)
+
+    def reference_response(self) -> Complex128[Tensor, "frames 1 size"]:
+        """The response of the reference path, of unit norm."""
+        return unit_norm(self.band_response(torch.zeros_like(self.focus)[:, None]))
 
     def direct_path_of(self, paths: Paths) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
         """The delay in metres and the range rate of a known direct path, from this snapshot's reference."""

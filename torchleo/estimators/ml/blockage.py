@@ -6,7 +6,6 @@ the profiles, and an FFT finds the Doppler.
 """
 
 import torch
-from torch.nn import functional
 
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import autocorrelation
@@ -28,9 +27,7 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
     setup, bands, device = snapshot.setup, snapshot.bands, snapshot.device
     numerology, used = setup.numerology, bands.grid.used_symbols
     weights = bands.symbol_weights(device).expand(-1, numerology.symbols).float()
-    reference = functional.normalize(
-        snapshot.band_response(torch.zeros_like(snapshot.focus)[:, None]), dim=-1, eps=1e-100
-    )
+    reference = snapshot.reference_response()
     matched = (bands.match(snapshot.data) @ reference.mH.to(torch.complex64))[..., 0]
     energies = power(matched) / weights.clamp_min(1e-30)
 

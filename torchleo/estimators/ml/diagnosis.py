@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Bool, Complex64, Float64, Int64
 from torch import Tensor
-from torch.nn import functional
 
-from torchleo.core.phases import orthonormal_pair, power
+from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.fix import Status, flagged
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.thresholds import (
@@ -46,7 +45,9 @@ class Diagnosis:
     drift_rate_variance: Float64[Tensor, " frames"]
     """How far phase drift may have moved the direct path's range rate, in (m/s)²."""
     detected: Bool[Tensor, " frames"]
-    """Whether the RIS path stands out of the noise."""
+    """Whether the RIS path stands out of the noise, model error included."""
+    has_direction: Bool[Tensor, " frames"]
+    """Whether it does, or else explains most of what changes at its delay, as with few profiles of a flawed surface."""
     status: Int64[Tensor, " frames"]
     ris_residual: Complex64[Tensor, "frames symbols"]
     """The residual's dynamic component at the RIS path's delay."""
@@ -82,11 +83,13 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
     effective_noise = noise + beyond_noise(residual.at_ris) / terms
     direct_threshold = for_estimated_noise(DIRECT_THRESHOLD, residual.noise_terms)
     static = bands.match(snapshot.data).sum(1) / math.sqrt(setup.numerology.symbols)
-    on_direct = power((static * functional.normalize(band[:, 0], dim=-1, eps=1e-100).conj()).sum(-1))
+    on_direct = power((static * unit_norm(band[:, 0]).conj()).sum(-1))
     static_threshold = direct_threshold + chi_square_threshold(dimensions.static)
     nothing_static = (on_direct <= direct_threshold * noise) & (power(static).sum(-1) <= static_threshold * noise)
     threshold = torch.where(nothing_static, ris_threshold(setup, rate_is_free=True), ris_threshold(setup))
-    detected = ris_energy > for_estimated_noise(threshold, residual.noise_terms) * effective_noise
+    threshold = for_estimated_noise(threshold, residual.noise_terms)
+    detected = ris_energy > threshold * effective_noise
+    explains_most = (ris_energy > threshold * noise) & (ris_energy > beyond_noise(residual.at_ris))
 
     # Does the model hold? Only the RIS path's dynamic component tells its direction, and under beams that is little.
     weights, relative = bands.symbol_weights(snapshot.device), slow[:, 1] * slow[:, 0].conj()
@@ -116,6 +119,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
         direct_delay_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy) / delay_information,
         drift_rate_variance=drift_energy / known[:, DIRECT_RATE].clamp_min(1e-100),
         detected=detected,
+        has_direction=detected | explains_most,
         status=status,
         ris_residual=residual.ris_series * slow[:, 0].to(torch.complex64),
     )
@@ -130,7 +134,7 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
 
     direct, ris = bands.spread(band[:, :1]), bands.spread(band[:, 1:])
     direct, beside_direct = orthonormal_pair(direct, ris)
-    filters = torch.stack([direct, beside_direct, functional.normalize(ris, dim=-1, eps=1e-100)], 1)
+    filters = torch.stack([direct, beside_direct, unit_norm(ris)], 1)
     outputs = torch.einsum("fplm,flm->fpl", filters.conj().to(torch.complex64), residual)
     at_direct, at_beside, at_ris = power(outputs).sum(-1).double().unbind(-1)
     rest = residual - outputs[:, 0, :, None] * direct.to(torch.complex64)

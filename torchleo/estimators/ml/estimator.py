@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Bool, Complex64
 from torch import Tensor
-from torch.nn import functional
 
-from torchleo.core.phases import power
+from torchleo.core.phases import power, unit_norm
 from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.blockage import synchronised_to_ris_if_blocked
@@ -134,7 +133,7 @@ def _has_echoes(snapshot: Snapshot, finalists: _Models) -> Bool[Tensor, " frames
     dimensions = snapshot.bands.dimensions(snapshot.device)
     costs = [(fit.cost - fit.weight * power(fit.static_residual).sum(-1))[:, 0] for fit in finalists]
     noise = (torch.minimum(*costs) / dimensions.dynamic).clamp_min(noise_floor(snapshot))
-    residual, ris = two_path.static_residual[:, 0], functional.normalize(two_path.band[:, 0, 1], dim=-1, eps=1e-100)
+    residual, ris = two_path.static_residual[:, 0], unit_norm(two_path.band[:, 0, 1])
     # A flaw of the surface leaves a residual at the RIS path's own delay, which is no echo.
     elsewhere = power(residual).sum(-1) - power((ris.conj() * residual).sum(-1))
     worthwhile = (_ECHO_GAIN_SHARE * with_echoes.energies[:, 0, 1]).clamp_min(_ECHO_GAIN_OVER_NOISE * noise)

@@ -19,29 +19,32 @@ from torchleo.signal.snapshot import Snapshot
 _FEWEST_MODES = 8
 # The static share of the profiles' energy is 1/L if they are random, and over a half for beams.
 _MAX_STATIC_SHARE = 0.15
+# So that the RIS path never loses more than an eighth of its energy.
+_SYMBOLS_FOR_EACH_MODE = 8
 
 
 def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, " frames"]]:
     """The snapshot less its slowest modes in the frames where they stand out, and the energy that they held."""
     setup, bands, data = snapshot.setup, snapshot.bands, snapshot.data
     used, cycles = bands.grid.used_symbols, 2 * setup.search.max_speed / setup.numerology.rate_cell
-    modes = min(_FEWEST_MODES + math.ceil(math.pi * cycles), len(used) // 8)
+    modes = min(_FEWEST_MODES + math.ceil(math.pi * cycles), len(used) // _SYMBOLS_FOR_EACH_MODE)
     if modes == 0:
         return snapshot, torch.zeros_like(snapshot.focus)
     dynamic = data - bands.static_part(data)
-    slow = _projection_on_slow_modes(snapshot, dynamic, modes)
+    slow, slow_terms = _projection_on_slow_modes(snapshot, dynamic, modes)
     slow_energy, energy = (torch.view_as_real(part).square().sum((1, 2, 3)) for part in (slow, dynamic))
-    each_other_mode = ((energy - slow_energy) / (len(used) - 1 - modes)).clamp_min(noise_floor(snapshot) * bands.count)
+    other_terms = bands.dimensions(snapshot.device).dynamic - slow_terms
+    each_mode = ((energy - slow_energy) / other_terms).clamp_min(noise_floor(snapshot)) * slow_terms / modes
     # The RIS path may rule every mode, so each counts as one random term and not as one for each band.
-    stands_out = slow_energy > chi_square_threshold(modes) * each_other_mode
+    stands_out = slow_energy > chi_square_threshold(modes) * each_mode
     profile = setup.ris_profile[..., :: max(1, setup.ris_profile.shape[-1] // 16)]
     spread_out = power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1)
     chosen = stands_out & spread_out
     return snapshot.replace(data=data - slow * chosen[:, None, None]), (slow_energy * chosen).double()
 
 
-def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -> Tensor:
-    """On the direct path times the Chebyshev polynomials of degree 1 to `modes`, in each band by itself."""
+def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -> tuple[Tensor, Tensor | int]:
+    """On the direct path times the Chebyshev polynomials of degree 1 to `modes` in each band; and its dimension."""
     bands, device = snapshot.bands, snapshot.device
     first, last = bands.grid.used_symbols[0], bands.grid.used_symbols[-1]
     index = torch.arange(dynamic.shape[1], dtype=torch.float64, device=device)
@@ -50,11 +53,13 @@ def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -
     if bands.grid.uniform:
         basis = torch.linalg.qr(chebyshev)[0][:, 1:].float()
         slow = basis @ (basis.mT @ torch.view_as_real(dynamic).flatten(2))
-        return torch.view_as_complex(slow.unflatten(-1, (-1, 2)))
-    direct = bands.spread(snapshot.band_response(torch.zeros_like(snapshot.focus)[:, None])).mT
+        return torch.view_as_complex(slow.unflatten(-1, (-1, 2))), modes * bands.count
+    direct = bands.spread(snapshot.reference_response()).mT
     # The direct path's phase in each cell is taken out, so that one real basis serves all frames.
     phase, norms = direct.sgn().to(dynamic.dtype), bands.pilot_norms(device).mT
-    basis = torch.linalg.qr(norms[..., None] * chebyshev)[0][..., 1:].float()
+    # A band that few symbols use has room for fewer modes.
+    kept = torch.arange(modes, device=device) < (norms > 0).sum(-1, keepdim=True) // _SYMBOLS_FOR_EACH_MODE
+    basis = torch.linalg.qr(norms[..., None] * chebyshev)[0][..., 1:].float() * kept[:, :, None]
     slow = basis @ (basis.mT @ torch.view_as_real(dynamic.mT * phase.conj()))
     slow = (torch.view_as_complex(slow) * phase).mT
-    return slow - bands.static_part(slow)
+    return slow - bands.static_part(slow), kept.sum((1, 2))

@@ -75,7 +75,7 @@ def report(
     )
     says_nothing = ~detected | is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
     covariance = covariance.masked_fill(says_nothing[:, None, None], torch.inf)
-    angle_std = direction.angle_std.masked_fill(~detected[:, None], torch.inf)
+    angle_std = direction.angle_std.masked_fill(~diagnosis.has_direction[:, None], torch.inf)
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
     constant = path_constant(setup.numerology, state[:, 0, DELAYS], state[:, 0, RATES])
     return Fix(
@@ -96,6 +96,6 @@ def report(
 def _naming_a_missing_angle(diagnosis: Diagnosis, direction: Direction) -> Tensor:
     """The diagnosis's status, unless the profiles tell only one angle. No better fit could mend that."""
     along_x, along_z = direction.unobservable.unbind(-1)
-    applies = diagnosis.detected & is_one_of(diagnosis.status, Status.OK, Status.MODEL_MISFIT)
+    applies = diagnosis.has_direction & is_one_of(diagnosis.status, Status.OK, Status.MODEL_MISFIT)
     status = diagnosis.status.masked_fill(applies & along_z & ~along_x, int(Status.NO_ELEVATION))
     return status.masked_fill(applies & along_x & ~along_z, int(Status.NO_AZIMUTH))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.peaks import parabola_peak
-from torchleo.core.phases import orthonormal_pair, power
+from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.correlation import Correlation, correlate
 from torchleo.estimators.ml.directions import GRID_STEP, DirectionGrid, within_half_space
 from torchleo.model.state import COSINES, DIRECT_DELAY, RIS_DELAY, RIS_RATE, state_size
@@ -78,11 +78,9 @@ class _MatchedFilter:
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
         # A large surface can outshine the direct path and become the reference, so delays start below zero.
         self.delays = (torch.arange(-1, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
-        self.responses = functional.normalize(snapshot.band_response(self.delays[None]), dim=-1, eps=1e-100)
+        self.responses = unit_norm(snapshot.band_response(self.delays[None]))
         self.direct_delays = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.delay_step
-        self.direct_responses = functional.normalize(
-            snapshot.band_response(self.direct_delays[None]), dim=-1, eps=1e-100
-        )
+        self.direct_responses = unit_norm(snapshot.band_response(self.direct_delays[None]))
         # The direct path's delay is not known exactly either, so its derivative is projected out with it.
         direct, slope = snapshot.bands.response_and_slope(torch.zeros_like(snapshot.focus), snapshot.focus)
         nuisance = torch.stack(orthonormal_pair(direct, slope), 1)

@@ -7,9 +7,8 @@ above the true one. They share its delay and one of its cosines, so two lines of
 import torch
 from jaxtyping import Complex64, Complex128, Float64
 from torch import Tensor
-from torch.nn import functional
 
-from torchleo.core.phases import power, wrap
+from torchleo.core.phases import power, unit_norm, wrap
 from torchleo.estimators.correlation import Correlation
 from torchleo.estimators.ml.directions import within_half_space
 from torchleo.geometry.surface import line_steering, steering
@@ -31,7 +30,7 @@ def best_other_lobe(
 ) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
     """Each state moved to the best lobe but its own, and how much more of the dynamic component it explains there."""
     cosines = state[..., COSINES]
-    band = functional.normalize(ris_response, dim=-1, eps=1e-100).to(torch.complex64)
+    band = unit_norm(ris_response).to(torch.complex64)
     frequency = setup.spatial_frequency(cosines)
     on_data = _steered((band @ tables.dynamic).unflatten(-1, setup.ris_shape), frequency)
     on_static = _steered(tables.static_profile.unflatten(-1, setup.ris_shape)[:, None], frequency)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sgp4.io import fix_checksum
 from skyfield.api import EarthSatellite, load, wgs84
+from skyfield.positionlib import ICRF
 
 import torchleo
 from torchleo import InputError, InputWarning
@@ -159,8 +160,15 @@ def test_a_scenario_from_a_real_orbit(tmp_path, capsys):
     best = max(passes(capsys, path), key=lambda one: one["peak_elevation_deg"])
     time = datetime.datetime.fromisoformat(best["peak"]) - datetime.timedelta(seconds=60)
     scale, elements = load.timescale(builtin=True), read_orbits(path)[0]
-    seen = (EarthSatellite(FIRST, SECOND, ts=scale) - wgs84.latlon(*SITE)).at(scale.from_datetime(time))
-    elevation, compass, length, _, _, rate = seen.frame_latlon_and_rates(wgs84.latlon(*SITE))
+    satellite, site, now = EarthSatellite(FIRST, SECOND, ts=scale), wgs84.latlon(*SITE), scale.from_datetime(time)
+    *_, at_once, _, _, rate = (satellite - site).at(now).frame_latlon_and_rates(site)
+    # The light-time equation in inertial axes, where the Earth's rotation needs no correction.
+    length = at_once
+    for _ in range(3):
+        sent = scale.tt_jd(now.whole, now.tt_fraction - length.m / C / 86_400)
+        seen = ICRF(satellite.at(sent).xyz.au - site.at(now).xyz.au, t=now)
+        elevation, compass, length = seen.frame_latlon(site)
+    assert abs(length.m - at_once.m) > 5
     (tmp_path / "mine.toml").write_text(
         f'[orbit]\nfile = "orbit.txt"\nsite = {list(SITE)}\ntime = {time.isoformat()}\n'
         f"[ris]\nyaw_deg = {-compass.degrees}\n"
@@ -168,7 +176,7 @@ def test_a_scenario_from_a_real_orbit(tmp_path, capsys):
     )
     frames, truth = torchleo.simulate(small(tmp_path / "mine.toml"), snr_db=70, noise=False)
     position, velocity = frames.setup.sat_position[0].numpy(), frames.setup.sat_velocity[0].numpy()
-    assert np.linalg.norm(position) == pytest.approx(length.m, abs=0.1)
+    assert np.linalg.norm(position) == pytest.approx(length.m, abs=0.01)
     assert [math.asin(position[2] / length.m), math.atan2(*position[:2]) % math.tau] == pytest.approx(
         [elevation.radians, compass.radians], abs=1e-6
     )
@@ -176,7 +184,7 @@ def test_a_scenario_from_a_real_orbit(tmp_path, capsys):
         np.linalg.norm(state_at(elements, SITE, time + datetime.timedelta(seconds=step))[0]) for step in (-0.1, 0, 0.1)
     ]
     assert velocity @ position / length.m == pytest.approx((ranges[2] - ranges[0]) / 0.2, abs=2e-3)
-    assert C * (truth.paths.doppler[0, 0] - truth.cfo).item() == pytest.approx(-rate.m_per_s, abs=0.3)
+    assert C * (truth.paths.doppler[0, 0] - truth.cfo).item() == pytest.approx(-rate.m_per_s, abs=0.5)
     last = 63.5 * frames.setup.numerology.symbol_period
     assert frames.setup.drift()[0, -1].item() == pytest.approx(np.diff(ranges, 2)[0] / 0.01 * last**2 / 2, rel=0.01)
     assert distance(torchleo.locate(frames), truth) < 2e-3

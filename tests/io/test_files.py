@@ -182,7 +182,7 @@ def test_sigmf_without_timing_warns_and_with_the_wrong_rate_names_the_right_one(
     code, out, err = command(capsys, "locate", write_sigmf(tmp_path, recorded, timed=False), "--json")
     assert code == 0 and "clock bias means nothing" in err
     assert np.allclose(json.loads(out)["position"], recorded[1].position[0], atol=0.05)
-    assert "needed is 30000000 Hz" in refusal(capsys, "locate", write_sigmf(tmp_path, recorded, rate=30.72e6))
+    assert "band of 30000000 Hz" in refusal(capsys, "locate", write_sigmf(tmp_path, recorded, rate=25e6))
     (tmp_path / "pass.3.geometry.npz").unlink()
     assert "pass.3.geometry.npz" in refusal(capsys, "locate", tmp_path / "pass.3.sigmf-data")
 
@@ -215,7 +215,7 @@ def test_noisy_frames_survive_sigmf(overrides, options, tmp_path):
         ("samples", lambda values: values.real, "samples holds real"),
         ("samples", lambda values: values.ravel(), "samples has the shape"),
         ("pilots", lambda values: values[:, :-1], "pilots has the shape"),
-        ("pilots", lambda values: 2 * values, "pilots must all have unit modulus"),
+        ("pilots", lambda values: 0 * values, "pilots are all 0"),
         ("pilots", lambda values: np.array([{"a": 1}]), "pilots holds pickled"),
         ("ris_profile", lambda values: values[..., :-1], "ris_profile has the shape"),
         ("ris_profile", lambda values: np.angle(values), "not phases"),
@@ -232,7 +232,7 @@ def test_noisy_frames_survive_sigmf(overrides, options, tmp_path):
         ("carrier_hz", lambda values: [2e9, 3e9], "carrier_hz differs"),
         ("true_position", lambda values: -values, "true_position is behind"),
         ("prior_high", None, "prior_high"),
-        ("format_version", lambda values: 2, "format_version is 2"),
+        ("format_version", lambda values: 3, "format_version is 3"),
     ],
 )
 def test_a_bad_array_is_named(name, change, cause, tmp_path):

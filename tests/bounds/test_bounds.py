@@ -2,17 +2,9 @@ import numpy as np
 import numpy_baseline
 import pytest
 import torch
-from helpers import C, distance, oracle_frame, rms, small, snapshots
+from helpers import C, distance, oracle_frame, rms, small, snapshots, variances_by_finite_differences
 
 import torchleo
-
-
-def variances_by_finite_differences(signal, values, steps, gains):
-    """The bound of real parameters, with two complex gains unknown, from the Jacobian of the whole frame."""
-    columns = [(signal(values + step, gains) - signal(values - step, gains)) / 2 for step in np.diag(steps)]
-    columns += [signal(values, part * unit) for unit in np.eye(2) for part in (1, 1j)]
-    jacobian = np.stack([np.asarray(column).ravel() for column in columns], -1)
-    return np.diag(np.linalg.inv(2 * (jacobian.conj().T @ jacobian).real))[: len(steps)] * np.square(steps)
 
 
 @pytest.mark.parametrize(
@@ -21,6 +13,7 @@ def variances_by_finite_differences(signal, values, steps, gains):
         {},
         {"ris.profile": "beam", "ris.yaw_deg": 15, "ris.roll_deg": 30, "ris.shape": [7, 4]},
         {"radio.symbols": 4},
+        {"ris.spacing": [0.04, 0.1], "transmitter.position": [-20, 15, 3]},
         {"radio.symbols": 5, "radio.pilots": "ones"},
         {"radio.symbols": 16, "radio.pilots": "ones"},
         {"radio.carrier_hz": 1.5e8, "radio.subcarriers": 401},
@@ -50,9 +43,10 @@ def test_the_bound_equals_that_of_the_whole_frames_jacobian(overrides):
     assert bound.reasons == ["ok"]
 
 
-def test_a_moving_users_bound_equals_that_of_the_simulators_jacobian():
+@pytest.mark.parametrize("overrides", [{}, {"transmitter.position": [-9, 12, 14]}, {"ris.spacing": [0.1, 0.09]}])
+def test_a_moving_users_bound_equals_that_of_the_simulators_jacobian(overrides):
     frames, truth = torchleo.simulate(
-        small("street", {"user.speed": 30, "radio.subcarrier_spacing_hz": 15e3}), snr_db=60
+        small("street", {"user.speed": 30, "radio.subcarrier_spacing_hz": 15e3, **overrides}), snr_db=60
     )
 
     def signal(values, gains):
@@ -94,6 +88,10 @@ def test_one_profile_turned_by_a_phase_each_symbol_is_still_one_profile():
     frames, truth = torchleo.simulate(small("street", {"ris.profile": "fixed"}), count=4, snr_db=80)
     turned = frames.setup.ris_profile * torch.exp(1j * torch.arange(64.0).square())[:, None]
     assert torchleo.crlb(frames.replace(setup=frames.setup.replace(ris_profile=turned)), truth).position.isinf().all()
+
+
+def test_the_ground_preset_has_the_bound_of_keykhosravi_et_al():
+    assert rms(torchleo.crlb(*torchleo.simulate("ground", 8)).position) == pytest.approx(0.089, rel=0.05)
 
 
 def test_a_very_weak_path_still_has_its_finite_bound():
