@@ -73,7 +73,7 @@ def _snapshot_bound(snapshot: Snapshot, truth: Truth) -> Bound:
 
     def work(at: slice) -> Bound:
         setup, bands = snapshot.setup[at], snapshot.bands[at]
-        return _bound(setup, truth[at], lambda state: gram(bands, _jacobian(setup, bands, state)).products)
+        return _bound(setup, truth[at], lambda state: gram(bands, _jacobian(setup, bands, state)))
 
     return Bound.cat(list(in_chunks(work, len(snapshot), snapshot.working_bytes // 4, snapshot.device)))
 
@@ -84,7 +84,7 @@ def _jacobian(setup: Setup, bands: Bands, state: Tensor) -> Jacobian:
 
 def _cell_gram(setup: Setup, cells: Bands, state: Tensor) -> Tensor:
     """The Gram matrix over all cells of the grid, for pilots whose envelope in time is flat."""
-    products = gram(cells, _jacobian(setup, cells, state)).products
+    products = gram(cells, _jacobian(setup, cells, state))
     products[..., 4:6, 4:6] += _doppler_within_symbols(setup) * products[..., :2, :2]
     return products
 

@@ -13,7 +13,7 @@ from torchleo.core.phases import power, wrap
 from torchleo.estimators.ml.fitting import Fit, Fitter
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.model.jacobian import per_state
+from torchleo.model.jacobian import gram, normal_equations, per_state
 from torchleo.model.parameters import ChannelParameters
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import DELAYS, RATES, position_of, sensitivity, state_of, velocity_of
@@ -95,22 +95,24 @@ def _mean_square(gradients: Tensor, spread: Tensor, bias: Tensor) -> Tensor:
 
 def _sandwich(fitter: Fitter, fit: Fit) -> Float64[Tensor, "frames free free"]:
     """A⁻¹BA⁻¹ for σ² = 2, over the free directions. The gains' real and imaginary parts are parameters too."""
-    size, free = fit.state.shape[-1], fitter.free.to(torch.complex128)
+    size, free, bands = fit.state.shape[-1], fitter.free.to(torch.complex128), fitter.snapshot.bands
     gains = fit.gains[:, 0]
     parts = torch.eye(2, dtype=free.dtype, device=free.device)
     parts = torch.cat([parts, 1j * parts], -1)
     to_columns = free.new_zeros(len(gains), 2 + size, 4 + free.shape[1])
     to_columns[:, :2, :4] = parts
     to_columns[:, 2:, 4:] = per_state(gains, size)[..., None] * free
-    outer = (to_columns.mH @ fitter.normal_equations(fit.state, fit.weight).gram[:, 0] @ to_columns).real
+    outer = (to_columns.mH @ gram(bands, fitter.jacobian(fit.state))[:, 0] @ to_columns).real
 
     # A differs from B by the model's curvature along the residual.
-    signal = fitter.snapshot.bands.spread((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
-    on_residual = Fitter(fitter.snapshot.replace(data=(fitter.snapshot.data - signal).to(torch.complex64)))
+    signal = bands.spread((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
+    residual = bands.match(fitter.snapshot.data - signal)
     steps = _DIFFERENCE_IN_CELLS * (fitter.free * fitter.cells[:, None]).amax(0)
     moves = fitter.free.mT * steps[:, None]
     states = fit.state + torch.cat([torch.zeros_like(moves[:1]), moves, -moves])
-    correlation = on_residual.normal_equations(states, fit.weight.expand(-1, states.shape[1])).correlation
+    correlation = normal_equations(
+        bands, fitter.jacobian(states), residual, fit.weight.expand(-1, states.shape[1])
+    ).correlation
     ahead, behind = (correlation[:, 1:] @ to_columns[..., 4:].conj()).real.chunk(2, 1)
     curvature = torch.zeros_like(outer)
     curvature[:, 4:, 4:] = (ahead - behind) / (2 * steps[:, None])

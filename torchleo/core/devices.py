@@ -1,8 +1,9 @@
 """Choosing a device, and splitting work into chunks that fit it."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ import torch
 from torchleo.core.errors import InputError
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
 # A CPU is fastest when a chunk stays in its last-level cache; a GPU, when it has much to do at once.
@@ -18,6 +20,7 @@ _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
 _ROW_BLOCK_BYTES = 2**22
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
+_MOST_TABLES = 64
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -37,6 +40,31 @@ def resolve_device(device: torch.device | str | None) -> torch.device:
     elif chosen.type != "cpu":
         raise InputError(f"device {chosen} is not supported; use cpu, cuda or cuda:N")
     return chosen
+
+
+def constant_table(make: Callable[P, torch.Tensor]) -> Callable[P, torch.Tensor]:
+    """Keep the small tensors that a function makes from plain, hashable arguments. Callers must not change them.
+
+    Locating one frame takes thousands of small operations, and many would only make the same table again.
+    """
+    kept: dict[object, torch.Tensor] = {}
+
+    @functools.wraps(make)
+    def table(*arguments: P.args, **named: P.kwargs) -> torch.Tensor:
+        key = (arguments, *named.items())
+        if (found := kept.get(key)) is not None:
+            return found
+        # A table that was made in inference mode could never enter a gradient.
+        with torch.inference_mode(False):
+            found = make(*arguments, **named)
+        if len(kept) >= _MOST_TABLES:
+            kept.clear()
+        # The stand-ins that tracing makes are subclasses, and must not outlive it.
+        if type(found) is torch.Tensor:
+            kept[key] = found
+        return found
+
+    return table
 
 
 def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:

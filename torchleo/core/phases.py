@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
+
 
 def phasor(cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
     """exp(j2π·cycles), with whole cycles taken out before the precision drops to that of `dtype`."""
@@ -18,15 +20,26 @@ def outer_phasor(scale: Tensor, cycles: Tensor, dtype: torch.dtype = torch.compl
 
     One float64 sine gives both parts, already interleaved, since a cosine is a sine a quarter turn on.
     """
-    quarter_turns = torch.arange(1, 2 * len(cycles) + 1, dtype=cycles.dtype, device=cycles.device) % 2 * (math.pi / 2)
+    quarter_turns = _quarter_turns(len(cycles), cycles.device)
     angles = torch.addcmul(quarter_turns, scale[..., None], (cycles * math.tau)[:, None].expand(-1, 2).flatten())
     parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
     return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
 
+@constant_table
+def _quarter_turns(count: int, device: torch.device) -> Tensor:
+    return torch.arange(1, 2 * count + 1, dtype=torch.float64, device=device) % 2 * (math.pi / 2)
+
+
 def wrap(value: Tensor, period: float) -> Tensor:
     """The alias of `value` within half a period of zero."""
     return value - period * torch.round(value / period)
+
+
+def power_of_spent(value: Tensor) -> Tensor:
+    """`power` of a large tensor that is not needed again. It is overwritten, which saves a pass over memory."""
+    squares = torch.view_as_real(value).square_()
+    return squares[..., 0] + squares[..., 1]
 
 
 def power(value: Tensor) -> Tensor:
@@ -36,6 +49,7 @@ def power(value: Tensor) -> Tensor:
     return squares[..., 0] + squares[..., 1]
 
 
+@constant_table
 def centred_range(count: int, device: torch.device) -> Tensor:
     """0, 1, ... count - 1, less their mean, in float64."""
     return torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
@@ -53,3 +67,9 @@ def orthonormal_pair(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first, rest * (
         power(rest).sum(-1, keepdim=True) + 1e-24 * power(second).sum(-1, keepdim=True) + 1e-200
     ).rsqrt()
+
+
+def squared_norm(vectors: Tensor) -> Tensor:
+    """Σ|x|² along the last axis of a complex tensor, in one pass over it."""
+    parts = torch.view_as_real(vectors.resolve_conj().contiguous()).flatten(-2)
+    return torch.linalg.vector_norm(parts, dim=-1).square()

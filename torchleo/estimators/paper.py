@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchleo.core.devices import in_chunks
 from torchleo.core.errors import InputError
-from torchleo.core.phases import phasor, power, wrap
+from torchleo.core.phases import phasor, power, power_of_spent, wrap
 from torchleo.estimators.correlation import array_energy, autocorrelation
 from torchleo.estimators.cross_check import cross_check
 from torchleo.estimators.fix import Fix, fix_in_chunks
@@ -26,7 +26,7 @@ from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import block_sums, ramp, ramp_tables
+from torchleo.signal.ramps import block_sums, ramp, ramp_from, ramp_tables, table_width
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import slow_time_response
 
@@ -118,8 +118,9 @@ def _coarse_ris(spectrum: Tensor, bands: Bands, delay: Tensor, doppler: Tensor) 
     numerology = bands.numerology
     count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
     advance = -doppler[:, None] * numerology.symbol_times(spectrum.device)
-    residual = spectrum.mul_(ramp(spacing * advance, count))
-    residual.mul_(phasor(numerology.carrier_hz * advance, torch.complex64)[..., None])
+    coarse, fine = ramp_tables(spacing * advance, count, table_width(count))
+    coarse = coarse * phasor(numerology.carrier_hz * advance, torch.complex64)[..., None]
+    residual = spectrum.mul_(ramp_from(coarse, fine, count))
     direct = ramp(-spacing * delay, count)
     gain = (residual.mean(1) * direct.conj()).mean(-1)
     residual.sub_((gain[:, None] * direct)[:, None])
@@ -140,7 +141,7 @@ def _noncoherent_peak(residual: Tensor) -> Tensor:
     """Equation (21) on the 8192-point grid, in periods of 1/Δf: a coarser FFT, and a zoom on its highest points."""
     count = residual.shape[-1]
     size, coarse = _fft_size(count), _coarse_size(count)
-    heights = power(torch.fft.ifft(residual, n=coarse, norm="forward")).sqrt_().sum(1)
+    heights = power_of_spent(torch.fft.ifft(residual, n=coarse, norm="forward")).sqrt_().sum(1)
     ratio = size // coarse
     bins = ratio * heights.topk(min(_ZOOMED_PEAKS, count)).indices[..., None]
     turns = (bins + torch.arange(1 - ratio, ratio, device=bins.device)).flatten(1).double() / size

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.errors import InputError
 from torchleo.core.phases import centred_range, outer_phasor, wrap
 
@@ -71,6 +72,7 @@ def direction_from(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*ba
     return torch.stack([cosines[..., 0], ahead, cosines[..., 1]], -1)
 
 
+@constant_table
 def element_offsets(shape: tuple[int, int], device: torch.device) -> Float64[Tensor, "2 elements"]:
     """The x and z place of each element, in spacings from the centre."""
     x, z = (centred_range(side, device) for side in shape)
@@ -81,7 +83,12 @@ def line_steering(
     side: int, frequency: Float64[Tensor, "*batch"], dtype: torch.dtype
 ) -> Complex[Tensor, "*batch side"]:
     """The steering vector of one row of elements for a spatial frequency: exp(jπ·offset·frequency)."""
-    return outer_phasor(frequency, centred_range(side, frequency.device) / 2, dtype)
+    return outer_phasor(frequency, _half_offsets(side, frequency.device), dtype)
+
+
+@constant_table
+def _half_offsets(side: int, device: torch.device) -> Tensor:
+    return centred_range(side, device) / 2
 
 
 def steering(

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot
 from torchleo.geometry.surface import element_offsets, per_axis, steering
@@ -66,26 +67,64 @@ def jacobian(
     return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
 
 
-class Gram(NamedTuple):
-    """Inner products of the columns of a Jacobian."""
-
-    products: Complex128[Tensor, "frames points columns columns"]
-    """With each other."""
-    static: Complex128[Tensor, "frames points columns size"]
-    """With an orthonormal basis of the static component."""
-
-
-def gram(bands: Bands, factors: Jacobian) -> Gram:
-    """JᴴJ from the factors of J. The static component is what turns as the direct path does, which is row 0."""
-    slow, state_size = factors.slow, factors.slow.shape[-2]
-    band, root = per_column_band(factors.band, -2, state_size), math.sqrt(slow.shape[-1])
+def gram(bands: Bands, factors: Jacobian) -> Complex128[Tensor, "frames points columns columns"]:
+    """JᴴJ, from the factors of J."""
     if isinstance(bands, WeightedBands):
-        coupling = bands.coupling(slow.conj()[..., :, None, :] * slow[..., None, :, :])
-        coupled = per_column_slow(bands.coupled(per_column_slow(coupling, 3), band[:, :, None]), 2)
-        return Gram((band.conj()[..., None, :] * coupled).sum(-1), coupled[:, :, 0] / root)
-    slow_gram = per_column_slow(per_column_slow(inner_products(slow), -1), -2)
-    band_gram = per_column_band(per_column_band(inner_products(factors.band), -1, state_size), -2, state_size)
-    return Gram(slow_gram * band_gram, slow_gram[..., 0, :, None] / root * band)
+        return _coupled_gram(bands, factors)[0]
+    return _separable_gram(inner_products(factors.slow), factors.band)
+
+
+class NormalEquations(NamedTuple):
+    """JᴴWJ and JᴴW·data, where W multiplies the static component by a weight; and that component itself.
+
+    The static component is what turns from symbol to symbol as the direct path does. It is in orthonormal coordinates.
+    """
+
+    gram: Complex128[Tensor, "frames points columns columns"]
+    correlation: Complex128[Tensor, "frames points columns"]
+    static_paths: Complex128[Tensor, "frames points 2 size"]
+    static_data: Complex128[Tensor, "frames points size"]
+
+
+def normal_equations(
+    bands: Bands,
+    factors: Jacobian,
+    matched_data: Complex128[Tensor, "frames symbols size"],
+    weight: Float64[Tensor, "frames points"],
+) -> NormalEquations:
+    """For the data after `Bands.match`."""
+    size, root = factors.slow.shape[-2], math.sqrt(factors.slow.shape[-1])
+    conjugate, removed = factors.slow.conj().resolve_conj(), (1 - weight)[..., None, None]
+    on_data = (conjugate.flatten(1, 2) @ matched_data).unflatten(1, (-1, size))
+    static_data, band = on_data[..., :1, :] / root, per_column_band(factors.band.conj(), -2, size)
+    if isinstance(bands, WeightedBands):
+        products, static = _coupled_gram(bands, factors)
+        products = products - removed * (static.conj() @ static.mT)
+        terms = per_column_slow(on_data, -2) * band - removed * static.conj() * static_data
+        return NormalEquations(products, terms.sum(-1), static[..., :2, :], static_data[..., 0, :])
+    # Here W acts on the slow factors alone, which is cheaper.
+    slow_gram = conjugate @ factors.slow.mT
+    static = slow_gram[..., :1, :] / root
+    share = removed * static.mH
+    terms = per_column_slow(on_data - share * static_data, -2) * band
+    products = _separable_gram(slow_gram - share * static, factors.band)
+    static_paths = static[..., :2].mT * factors.band[..., :2, :]
+    return NormalEquations(products, terms.sum(-1), static_paths, static_data[..., 0, :])
+
+
+def _separable_gram(slow_gram: Tensor, band: Tensor) -> Tensor:
+    """The inner product of two outer products is the product of their factors' inner products."""
+    size = slow_gram.shape[-1]
+    band_gram = per_column_band(per_column_band(inner_products(band), -1, size), -2, size)
+    return per_column_slow(per_column_slow(slow_gram, -1), -2) * band_gram
+
+
+def _coupled_gram(bands: WeightedBands, factors: Jacobian) -> tuple[Tensor, Tensor]:
+    """JᴴJ on any grid, and the static component of each column."""
+    slow, band = factors.slow, per_column_band(factors.band, -2, factors.slow.shape[-2])
+    coupling = bands.coupling(slow.conj()[..., :, None, :] * slow[..., None, :, :])
+    coupled = per_column_slow(bands.coupled(per_column_slow(coupling, 3), band[:, :, None]), 2)
+    return (band.conj()[..., None, :] * coupled).sum(-1), coupled[:, :, 0] / math.sqrt(slow.shape[-1])
 
 
 def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tensor, "*batch rows rows"]:
@@ -117,12 +156,20 @@ def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 
     """g, and its derivatives by the two cosines."""
     profile = setup.ris_profile
     response = steering(setup.ris_shape, setup.spatial_frequency(state[..., COSINES]), profile.dtype)
-    slopes = (1j * math.pi * per_axis(element_offsets(setup.ris_shape, state.device).mT, setup.spacing_ratio).mT).to(
-        profile.dtype
+    weights = response[..., None, :] * _steering_factors(
+        setup.ris_shape, setup.spacing_ratio, profile.dtype, state.device
     )
-    weights = torch.cat([response[..., None, :], response[..., None, :] * slopes], -2)
     if setup.moving:
         gains = weights @ drifting_profile(setup, state).mT
     else:
         gains = (weights.flatten(1, 2) @ profile.mT).unflatten(1, (-1, 3))
     return gains.to(torch.complex128)
+
+
+@constant_table
+def _steering_factors(
+    shape: tuple[int, int], spacing_ratio: tuple[float, float], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """What turns a steering vector into itself, and into its derivatives by the two cosines: [3, elements]."""
+    slopes = 1j * math.pi * per_axis(element_offsets(shape, device).mT, spacing_ratio).mT
+    return torch.cat([torch.ones_like(slopes[:1]), slopes]).to(dtype)

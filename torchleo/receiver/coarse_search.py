@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchleo.core.devices import in_chunks
 from torchleo.core.peaks import parabola_peak, peak_of_tone
-from torchleo.core.phases import centred_range, phasor, power, wrap
+from torchleo.core.phases import centred_range, phasor, power_of_spent, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.demodulation import Demodulator
@@ -149,9 +149,10 @@ class _DelayDopplerMap:
 
 
 def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> Float[Tensor, "frames delays"]:
-    """For each delay, the height of its highest Doppler bin, to within 2 dB of the peak between the bins."""
+    """For each delay, the height of its highest Doppler bin, to within 2 dB of the peak. `bins` is overwritten."""
     # The difference of two neighbours stands in for the bin between them, at no cost of a longer FFT.
-    return torch.maximum(power(bins).amax(-1), power(bins.roll(1, -1).sub_(bins)).amax(-1) / 2)
+    between = bins.roll(1, -1).sub_(bins)
+    return torch.maximum(power_of_spent(bins).amax(-1), power_of_spent(between).amax(-1) / 2)
 
 
 def _around_highest_peak(

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.batch import Batch, compact
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import outer_phasor, phasor, power
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.grid import ResourceGrid
@@ -93,16 +94,11 @@ class Bands(Batch):
 
     def widths(self, device: torch.device) -> Float64[Tensor, " #bands"]:
         """Subcarriers in each band; a single number if all are alike."""
-        total = self.numerology.subcarriers
-        starts = torch.arange(0, total if total % self.width else 1, self.width, dtype=torch.float64, device=device)
-        return (total - starts).clamp_max(self.width)
+        return _widths(self.numerology.subcarriers, self.width, device)
 
     def wavenumbers(self, device: torch.device) -> Float64[Tensor, " bands"]:
         """Each band's mean frequency less the frame's, over c: cycles for each metre of delay."""
-        total = self.numerology.subcarriers
-        starts = torch.arange(0, total, self.width, dtype=torch.float64, device=device)
-        offsets = starts + (self.widths(device) - total) / 2
-        return offsets * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT)
+        return _wavenumbers(self.numerology.subcarriers, self.width, self.numerology.subcarrier_spacing_hz, device)
 
     def pilot_norms(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
         """The root of the pilots' energy in each sum."""
@@ -275,6 +271,18 @@ class WeightedBands(Bands):
 
     def _weighted(self, phasors: Tensor) -> Tensor:
         return _times_table(phasors, compact(self.subcarrier_weights).to(phasors.dtype))
+
+
+@constant_table
+def _widths(subcarriers: int, width: int, device: torch.device) -> Tensor:
+    starts = torch.arange(0, subcarriers if subcarriers % width else 1, width, dtype=torch.float64, device=device)
+    return (subcarriers - starts).clamp_max(width)
+
+
+@constant_table
+def _wavenumbers(subcarriers: int, width: int, spacing_hz: float, device: torch.device) -> Tensor:
+    starts = torch.arange(0, subcarriers, width, dtype=torch.float64, device=device)
+    return (starts + (_widths(subcarriers, width, device) - subcarriers) / 2) * (spacing_hz / SPEED_OF_LIGHT)
 
 
 def _times_table(rows: Tensor, table: Tensor) -> Tensor:

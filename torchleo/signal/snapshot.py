@@ -15,6 +15,7 @@ from jaxtyping import Bool, Complex, Complex64, Complex128, Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import outer_phasor, phasor, unit_norm, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
@@ -24,11 +25,13 @@ from torchleo.signal.ramps import mid_symbol_phasor
 from torchleo.signal.setup import Setup
 
 
+@constant_table
 def centred_times(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:
     """Each symbol's time from the middle of the frame, in seconds."""
     return numerology.symbol_times(device) - numerology.mid_time
 
 
+@constant_table
 def slow_time_cycles(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:
     """Cycles that each symbol has turned through for each m/s of rate."""
     return centred_times(numerology, device) * (numerology.mean_hz / SPEED_OF_LIGHT)

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.core.phases import power
+from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.correlation import array_energy, correlate, energy_table_of
 from torchleo.estimators.ml.estimator import Solution
 from torchleo.geometry.surface import cosines_of, steering
@@ -82,16 +82,16 @@ class Likelihood:
         if isinstance(snapshot.bands, WeightedBands):
             total, static_ris = self._energy_on_any_grid(snapshot.bands, steering_vector, ris)
         else:
-            total = array_energy(self.energy_table, frequency, dtype) * power(ris).sum(-1)
+            total = array_energy(self.energy_table, frequency, dtype) * squared_norm(ris)
             static_ris = steered[..., -1:] * ris
 
         # The RIS path's correlation with the data and its energy, once the direct path is projected out of both.
         static_data = self.tables.static_data.conj()[..., None]
-        direct_norm, on_direct = power(direct).sum(-1), (direct @ static_data)[..., 0]
+        direct_norm, on_direct = squared_norm(direct), (direct @ static_data)[..., 0]
         overlap = (direct.to(dtype).conj() * static_ris).sum(-1)
         on_ris = (static_ris @ static_data.to(dtype))[..., 0] - on_direct * overlap / direct_norm
         correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * on_ris).abs() / self.noise
-        lost = (1 - self.weight) * power(static_ris).sum(-1) + self.weight * power(overlap) / direct_norm
+        lost = (1 - self.weight) * squared_norm(static_ris) + self.weight * power(overlap) / direct_norm
         energy = (total - lost).clamp_min(0) / self.noise
 
         # A Rician gain: mean amplitude ρ, uniform phase, and a Gaussian part of variance v.

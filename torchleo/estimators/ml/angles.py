@@ -19,8 +19,8 @@ from torchleo.signal.setup import Setup
 _PRIOR_VARIANCE = 1 / 3
 # A cosine whose variance the frame does not bring under this share of that is not observable.
 _UNOBSERVABLE_SHARE = 0.5
-# Four for each beam of a surface of 16 elements.
-_CHORD_POINTS = 65
+# Two for each beam of a surface of 16 elements.
+_CHORD_POINTS = 33
 # A grating lobe this many standard deviations outside the unit circle may still be the true direction.
 _ALIAS_SIGMAS = 5.0
 

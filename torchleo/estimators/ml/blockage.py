@@ -19,7 +19,7 @@ from torchleo.signal.snapshot import Snapshot, path_constant
 # As for the detection of the direct path: chance passes it about once in 10⁶ searches.
 _THRESHOLD = 25.0
 # Symbols whose power is read. With fewer, the true direction no longer stands above the sidelobes.
-_SYMBOLS = 96
+_SYMBOLS = 64
 
 
 def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
@@ -40,7 +40,7 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
     cosines = directions.cosines.take_along_dim((scores * directions.visible).argmax(-1)[:, None, None], 1)
     gain = (steering(setup.ris_shape, setup.spatial_frequency(cosines)) @ setup.ris_profile.mT)[:, 0]
 
-    bins, period = 4 * numerology.symbols, SPEED_OF_LIGHT / (numerology.mean_hz * numerology.symbol_period)
+    bins, period = 2 * numerology.symbols, SPEED_OF_LIGHT / (numerology.mean_hz * numerology.symbol_period)
     known = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - snapshot.doppler)[:, None]
     offsets = wrap(torch.arange(bins, dtype=torch.float64, device=device) * (period / bins) - known, period)
     heights = power(torch.fft.fft(matched * gain.conj(), n=bins)) / (power(gain) * weights).sum(-1, keepdim=True)

@@ -6,9 +6,7 @@ model the static component holds unknown echoes, so its weight is next to nothin
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex128, Float64, Int64
@@ -18,7 +16,12 @@ from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.ml.directions import within_half_space
 from torchleo.model.information import gain_inverse, state_information
-from torchleo.model.jacobian import Jacobian, gram, jacobian, per_column_band, per_column_slow, per_state
+from torchleo.model.jacobian import (
+    Jacobian,
+    jacobian,
+    normal_equations,
+    per_state,
+)
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
 from torchleo.signal.setup import Setup
@@ -74,17 +77,6 @@ class Fit(Batch):
         return self.pick(self.cost.argmin(1, keepdim=True))
 
 
-class NormalEquations(NamedTuple):
-    """JᴴWJ and JᴴW·data, for the Jacobian J and the weight W; and what they were made from."""
-
-    gram: Complex128[Tensor, "frames points columns columns"]
-    correlation: Complex128[Tensor, "frames points columns"]
-    factors: Jacobian
-    static_columns: Complex128[Tensor, "frames points columns size"]
-    static_data: Complex128[Tensor, "frames points size"]
-    """The static components of the columns and of the data."""
-
-
 class Fitter:
     """Fits states to the snapshots of a batch."""
 
@@ -97,26 +89,16 @@ class Fitter:
         self.free = free_directions(snapshot.setup)
         self.cells = _resolution_cells(snapshot.setup)
 
-    def normal_equations(
-        self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]
-    ) -> NormalEquations:
-        """At these states, with this weight on the static component."""
-        snapshot, size = self.snapshot, state.shape[-1]
-        factors = jacobian(snapshot.setup, snapshot.bands, snapshot.focus, state)
-        products, static_columns = gram(snapshot.bands, factors)
-        on_data = (factors.slow.conj().resolve_conj().flatten(1, 2) @ self.data).unflatten(1, (-1, size))
-        correlation = (per_column_slow(on_data, -2) * per_column_band(factors.band.conj(), -2, size)).sum(-1)
-        # Row 0 is the direct path's slow-time factor, along which everything static lies.
-        static_data = on_data[..., 0, :] / math.sqrt(snapshot.setup.numerology.symbols)
-        removed = (1 - weight)[..., None, None] * static_columns.conj()
-        removed = removed @ torch.cat([static_columns, static_data[..., None, :]], -2).mT
-        return NormalEquations(
-            products - removed[..., :-1], correlation - removed[..., -1], factors, static_columns, static_data
-        )
+    def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:
+        """At these states."""
+        return jacobian(self.snapshot.setup, self.snapshot.bands, self.snapshot.focus, state)
 
     def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
         """The best gains at these states, and the cost with its derivatives."""
-        products, correlation, factors, static_columns, static_data = self.normal_equations(state, weight)
+        factors = self.jacobian(state)
+        products, correlation, static_paths, static_data = normal_equations(
+            self.snapshot.bands, factors, self.data, weight
+        )
         inverse = gain_inverse(products)
         gains = (inverse * correlation[..., None, :2]).sum(-1)
         explained = (gains.conj() * correlation[..., :2]).real.sum(-1)
@@ -132,7 +114,7 @@ class Fitter:
             descent=(per_state(gains, state.shape[-1]).conj() * left).real,
             information=information,
             known_gain_information=known_gain_information,
-            static_residual=static_data - (gains[..., None] * static_columns[..., :2, :]).sum(-2),
+            static_residual=static_data - (gains[..., None] * static_paths).sum(-2),
             slow=factors.slow[..., :2, :],
             band=factors.band[..., :2, :],
         )

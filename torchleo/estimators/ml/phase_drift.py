@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import power
 from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
 from torchleo.signal.snapshot import Snapshot
@@ -44,14 +45,12 @@ def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, "
 
 
 def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -> tuple[Tensor, Tensor | int]:
-    """On the direct path times the Chebyshev polynomials of degree 1 to `modes` in each band; and its dimension."""
+    """On the direct path times the polynomials of degree 1 to `modes` in each band; and its dimension."""
     bands, device = snapshot.bands, snapshot.device
-    first, last = bands.grid.used_symbols[0], bands.grid.used_symbols[-1]
-    index = torch.arange(dynamic.shape[1], dtype=torch.float64, device=device)
-    place = (2 * (index - first) / (last - first) - 1).clamp(-1, 1)
-    chebyshev = (place.acos()[:, None] * torch.arange(modes + 1, device=device)).cos()
+    used = bands.grid.used_symbols
+    polynomials = _polynomials(dynamic.shape[1], used[0], used[-1], modes, device)
     if bands.grid.uniform:
-        basis = torch.linalg.qr(chebyshev)[0][:, 1:].float()
+        basis = polynomials[:, 1:].float()
         slow = basis @ (basis.mT @ torch.view_as_real(dynamic).flatten(2))
         return torch.view_as_complex(slow.unflatten(-1, (-1, 2))), modes * bands.count
     direct = bands.spread(snapshot.reference_response()).mT
@@ -59,7 +58,15 @@ def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -
     phase, norms = direct.sgn().to(dynamic.dtype), bands.pilot_norms(device).mT
     # A band that few symbols use has room for fewer modes.
     kept = torch.arange(modes, device=device) < (norms > 0).sum(-1, keepdim=True) // _SYMBOLS_FOR_EACH_MODE
-    basis = torch.linalg.qr(norms[..., None] * chebyshev)[0][..., 1:].float() * kept[:, :, None]
+    basis = torch.linalg.qr(norms[..., None] * polynomials)[0][..., 1:].float() * kept[:, :, None]
     slow = basis @ (basis.mT @ torch.view_as_real(dynamic.mT * phase.conj()))
     slow = (torch.view_as_complex(slow) * phase).mT
     return slow - bands.static_part(slow), kept.sum((1, 2))
+
+
+@constant_table
+def _polynomials(symbols: int, first: int, last: int, degree: int, device: torch.device) -> Tensor:
+    """Orthonormal over the symbols, [symbols, degree + 1]. They are constant outside the span that has pilots."""
+    place = (2 * (torch.arange(symbols, dtype=torch.float64, device=device) - first) / (last - first) - 1).clamp(-1, 1)
+    chebyshev = (place.acos()[:, None] * torch.arange(degree + 1, device=device)).cos()
+    return torch.linalg.qr(chebyshev)[0]
