@@ -142,5 +142,7 @@ def real_world() -> None:
     save_rows("real_world", rows)
 
 
+PARTS = [table_1, threshold, positions, streets, variants, noise_free, acquisition, false_alarms, real_world]
+
 if __name__ == "__main__":
-    run_parts([table_1, threshold, positions, streets, variants, noise_free, acquisition, false_alarms, real_world])
+    run_parts(PARTS)

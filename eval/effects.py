@@ -1,7 +1,7 @@
 """What each effect alone costs each estimator: `street` at 70 dB, with the effect as `harsh` has it."""
 
 import numpy as np
-from common import compare, save_plot, save_rows, user_rows
+from common import compare, run_parts, save_plot, save_rows, user_rows
 
 import torchleo
 from torchleo.core.plotting import new_figure
@@ -32,7 +32,9 @@ BLOCKAGES = {
     "RIS path 20 dB down": {"effects.ris_blockage_db": 20},
 }
 
-if __name__ == "__main__":
+
+def effects() -> None:
+    """The table and the figure."""
     harsh = torchleo.Scenario.load("harsh").model_dump()
     cases = {name: {key: harsh[key.split(".")[0]][key.split(".")[1]] for key in keys} for name, keys in EFFECTS.items()}
     found = {
@@ -60,3 +62,9 @@ if __name__ == "__main__":
     figure.suptitle(f"street at {SNR_DB} dB with one effect at a time, {TRIALS} trials each", fontsize=11)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     save_plot("effects", figure)
+
+
+PARTS = [effects]
+
+if __name__ == "__main__":
+    run_parts(PARTS)

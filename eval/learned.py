@@ -86,5 +86,7 @@ def leak() -> None:
     publish("leak", found)
 
 
+PARTS = [street, street_beam, urban, harsh, against_paper, without_echoes, unfamiliar, leak]
+
 if __name__ == "__main__":
-    run_parts([street, street_beam, urban, harsh, against_paper, without_echoes, unfamiliar, leak])
+    run_parts(PARTS)

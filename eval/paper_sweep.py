@@ -1,13 +1,15 @@
 """The paper's experiment: its power sweep, 100 trials, both profile strategies, a panel for each parameter."""
 
-from common import compare, save_plot, save_rows
+from common import compare, run_parts, save_plot, save_rows
 
 from torchleo.core.plotting import new_figure
 from torchleo.evaluation.figures import LABELS, SNR_LABEL
 
 STRATEGIES = {"paper-beam": ("beamforming", "#0072B2", "o"), "paper-random": ("random", "#D55E00", "s")}
 
-if __name__ == "__main__":
+
+def paper_sweep() -> None:
+    """The table and the figure."""
     figure, panels = new_figure(3, 3, size=(10.5, 8.5))
     rows = []
     for preset, (label, colour, marker) in STRATEGIES.items():
@@ -25,3 +27,9 @@ if __name__ == "__main__":
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     save_rows("paper_sweep", rows)
     save_plot("paper_sweep", figure)
+
+
+PARTS = [paper_sweep]
+
+if __name__ == "__main__":
+    run_parts(PARTS)

@@ -1,6 +1,5 @@
 import os
 
-import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -13,11 +12,3 @@ def pytest_configure(config):
     # The test processes inherit this. With more threads than cores, torch's idle ones spin and slow the rest.
     if config.getoption("numprocesses"):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    # Tests that share a slow fixture go to one process, so that it is made once.
-    for item in items:
-        for name in {"finished", "trained"}.intersection(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group(name))

@@ -1,5 +1,6 @@
 """GPU readiness. Fake CUDA tensors raise where devices mix, and wherever the host would wait for a value."""
 
+import numpy as np
 import pytest
 import torch
 from fake_cuda import fake_cuda
@@ -16,6 +17,7 @@ from torchleo.simulator.simulation import draw_channel, frame_stream
 
 ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
 LINEAR = {"effects.phase_noise_linewidth_hz": 0, "effects.amplifier_backoff_db": "none"}
+NR = {"radio.subcarriers": 72, "radio.symbols": 14, "radio.prs_comb": 2, "ris.spacing": 0.09}
 CPU = torch.device("cpu")
 
 
@@ -31,14 +33,14 @@ class Counting(TorchDispatchMode):
 
 @pytest.fixture
 def short_fits(monkeypatch):
-    """Every step of a fit runs the same operations, and watching them is slow."""
+    """Every step of a fit makes its tensors on the same device, and fake tensors are slow."""
     refine = Fitter.refine
     monkeypatch.setattr(Fitter, "refine", lambda fitter, state, weight, steps: refine(fitter, state, weight, 1))
 
 
-def pipeline(scenario, count, device):
+def pipeline(scenario, count, device, estimators=ESTIMATORS):
     frames, truth = torchleo.simulate(scenario, count, 60, device=device)
-    fixes = [torchleo.locate(frames, name) for name in ESTIMATORS]
+    fixes = [torchleo.locate(frames, name) for name in estimators]
     stream = frame_stream(count, 0, 0, device)
     scene = draw_channel(scenario, stream, stream.uniform("snr", low=40, high=60))
     snapshot = snapshots_of(torchleo.Scenario.load(scenario, LINEAR), scene, stream)
@@ -55,13 +57,17 @@ def test_fake_cuda_catches_mixed_devices_and_waiting(monkeypatch):
             on_gpu.sum().item()
 
 
-def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits):
-    scenario = small("harsh", {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1})
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", ["paper", "NR"])
+def test_the_whole_pipeline_stays_on_the_callers_device(grid, monkeypatch, short_fits):
+    keys = {"radio.subcarriers": 67, "radio.symbols": 8, "ris.profile": "beam", "user.speed": 1}
+    scenario = small("harsh", keys) if grid == "paper" else small("nr-ntn", NR)
     solutions = {}
 
     def solve_once(snapshot, iterations):
         """Four estimators start with this. Fake tensors hold no values, so it would do the same each time."""
-        key = (snapshot.data.shape, snapshot.device, iterations)
+        setup = snapshot.setup
+        key = (snapshot.data.shape, snapshot.device, setup.numerology, setup.search, setup.ris_spacing, iterations)
         if key not in solutions:
             solutions[key] = solve(snapshot, iterations)
         return solutions[key]
@@ -71,7 +77,7 @@ def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits)
     _shipped("refinement"), _shipped("regression")
     try:
         with fake_cuda(monkeypatch):
-            for result in pipeline(scenario, 2, "cuda"):
+            for result in pipeline(scenario, 2, "cuda", ESTIMATORS if grid == "paper" else ["bayes"]):
                 result._map(
                     lambda tensor: tensor if tensor.device.type == "cuda" else pytest.fail(f"on {tensor.device}")
                 )
@@ -79,17 +85,36 @@ def test_the_whole_pipeline_stays_on_the_callers_device(monkeypatch, short_fits)
         _shipped.cache_clear()
 
 
-def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value(short_fits):
-    scenario = small("urban", {"radio.subcarriers": 64, "radio.symbols": 16})
-    pipeline(scenario, 1, "cpu")
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", ["paper", "NR"])
+def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value(grid):
+    scenario = (
+        small("urban", {"radio.subcarriers": 64, "radio.symbols": 16}) if grid == "paper" else small("nr-ntn", NR)
+    )
+    estimators = ESTIMATORS if grid == "paper" else ["bayes"]
+    pipeline(scenario, 1, "cpu", estimators)
     counts = []
     for count in (2, 9):
         with Counting() as counting:
-            pipeline(scenario, count, "cpu")
+            pipeline(scenario, count, "cpu", estimators)
         counts.append(len(counting.operations))
         waiting = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "is_nonzero")
         assert not [name for name in counting.operations if any(word in name for word in waiting)]
     assert counts[1] <= counts[0] * 1.01
+
+
+@pytest.mark.parametrize(
+    "allocate", [lambda size: torch.empty(size, dtype=torch.uint8), lambda size: np.empty(size, "u1")]
+)
+def test_chunks_halve_when_a_cpu_runs_out_and_other_errors_pass(allocate):
+    def work(frames):
+        return len(allocate(2**60 if frames.stop - frames.start > 2 else 1))
+
+    assert list(in_chunks(work, 8, 1, CPU)) == [1] * 4
+    calls = []
+    with pytest.raises(RuntimeError, match="size"):
+        list(in_chunks(lambda at: calls.append(at) or torch.ones(2) + torch.ones(3), 8, 1, CPU))
+    assert len(calls) == 1
 
 
 def test_chunks_follow_the_budget_and_halve_when_memory_runs_out(monkeypatch):

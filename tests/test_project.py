@@ -59,6 +59,7 @@ def test_every_public_name_loads_and_is_in_the_manual():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.slow
 def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
@@ -80,6 +81,7 @@ def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monk
         ("bound_along_a_pass.py", [], "pass.png"),
     ],
 )
+@pytest.mark.slow
 def test_the_examples_run(example, arguments, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [example, *arguments])

@@ -5,6 +5,7 @@ import functools
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchleo.core.errors import InputError
+from torchleo.core.batch import compact
+from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.text import suggestion
 from torchleo.estimators.bayes.estimator import posterior_mean
 from torchleo.estimators.fix import Fix, fix_in_chunks
@@ -30,6 +32,8 @@ from torchleo.simulator.scene import prior_of, search_of
 
 EstimatorLike = str | Callable[[Frames], Any]
 BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")
+# Noise takes an estimate this far past a limit that holds less than once in 10⁶.
+_LIMIT_SIGMAS = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +48,13 @@ class Estimator:
         """The fixes, worked out in chunks that fit the memory budget."""
         if not len(observed):
             raise InputError("there are no frames to locate")
+        if isinstance(observed, Frames):
+            observed.check()
+        else:
+            observed.setup.check(len(observed))
+        if observed.setup.ris_profile.dtype != torch.complex64:
+            single = compact(observed.setup.ris_profile).to(torch.complex64)
+            observed = observed.replace(setup=observed.setup.replace(ris_profile=single))
         if not self.on_snapshots:
             if isinstance(observed, Snapshot) and self.function is algorithm_1:
                 raise InputError("the paper estimator needs whole frames, not snapshots")
@@ -63,6 +74,8 @@ def locate(
 ) -> Fix:
     """A fix for each frame, on the frames' device. One bad frame never spoils the others.
 
+    On the CPU, an `ok` fix whose CFO or clock bias is past its limit also gets an `InputWarning`.
+
     Args:
         estimator: "ml" (the default), "paper", "bayes", "learned", "regression" or "prior"; or your own, as a
             callable or as "module:name", that takes `Frames` and returns a `Fix` or positions [frames, 3].
@@ -71,10 +84,35 @@ def locate(
         checkpoint: your own weights for "learned", which is then the default.
     """
     chosen = choose(estimator, checkpoint)
-    setup = frames.setup if scenario is None else with_prior(frames.setup, Scenario.load(scenario))
-    limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
+    setup = prepared(
+        frames.setup, scenario, max_cfo_ppm=max_cfo_ppm, max_extra_path=max_extra_path, max_speed=max_speed
+    )
+    fix = chosen(frames.replace(setup=setup))
+    # On a GPU this would make the host wait.
+    if fix.device.type == "cpu":
+        warn_of_clocks_past_limits(fix, setup)
+    return fix
+
+
+def prepared(setup: Setup, scenario: Scenario | str | os.PathLike[str] | None, **limits: float | None) -> Setup:
+    """`setup` with the prior of a scenario, and with the search limits that are given."""
+    setup = setup if scenario is None else with_prior(setup, Scenario.load(scenario))
     given = {name: float(value) for name, value in limits.items() if value is not None}
-    return chosen(frames.replace(setup=setup.replace(search=dataclasses.replace(setup.search, **given))))
+    return setup.replace(search=dataclasses.replace(setup.search, **given))
+
+
+def warn_of_clocks_past_limits(fix: Fix, setup: Setup) -> None:
+    """An `ok` fix whose clock is not where the receiver knows it to be points to an error in the input."""
+
+    def exceeds(value: Tensor, std: Tensor, limit: Tensor | float) -> bool:
+        return bool((fix.ok & (value.abs() - _LIMIT_SIGMAS * std > limit)).cpu().numpy().any())
+
+    advice = "check the transmitter's state and its axes, or raise"
+    if exceeds(fix.cfo, fix.cfo_std, setup.search.max_cfo_ppm * 1e-6):
+        message = f"a CFO is past the search limit of {setup.search.max_cfo_ppm:g} ppm; {advice} max_cfo_ppm"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if setup.prior is not None and exceeds(fix.clock_bias, fix.clock_bias_std, setup.prior.max_clock_bias):
+        warnings.warn(f"a clock bias is past the prior's limit; {advice} max_clock_bias", InputWarning, stacklevel=3)
 
 
 def locate_each(estimators: Sequence[Estimator], frames: Frames) -> list[Fix]:
@@ -97,7 +135,7 @@ def with_prior(setup: Setup, scenario: Scenario) -> Setup:
     prior = prior_of(scenario, len(setup), setup.device)
     if setup.prior is not None:
         prior = prior.replace(rough_fix=setup.prior.rough_fix, rough_fix_sigma=setup.prior.rough_fix_sigma)
-    limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario)))
+    limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario, setup.numerology)))
     return setup.replace(prior=prior, search=type(setup.search)(*limits))
 
 

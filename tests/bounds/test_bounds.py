@@ -127,6 +127,7 @@ def test_an_ephemeris_error_goes_into_the_clock_bias():
 
 
 @pytest.mark.parametrize("effect", [{"effects.failed_pixels": 0.2}, {"effects.ris_orientation_error_deg": 1.0}])
+@pytest.mark.slow
 def test_ml_reaches_the_misspecified_bound(effect):
     scenario = small("street", effect)
     observed, truth = snapshots(scenario, 192, 80)

@@ -46,6 +46,7 @@ def test_a_damaged_file_is_reported_and_the_rest_are_finished(folder, capsys, mo
     assert "one of the files" in refusal(capsys, "locate", ".", "--out", "=set-00000.npz", "--overwrite")
 
 
+@pytest.mark.slow
 def test_two_processes_locate_what_one_does(folder, capsys):
     alone = lines(command(capsys, "locate", folder, "--json")[1])
     shared = lines(python("-m", "torchleo", "locate", folder, "--json", processes=2))

@@ -43,6 +43,7 @@ def test_grating_lobes_are_flagged_where_they_exist_and_a_prior_resolves_them():
 
 
 @pytest.mark.parametrize("estimator", ["ml", "bayes"])
+@pytest.mark.slow
 def test_the_angles_standard_deviations_are_honest(estimator):
     observed, truth = snapshots(small(), 128, 62)
     fix = torchleo.locate(observed, estimator)
@@ -52,6 +53,7 @@ def test_the_angles_standard_deviations_are_honest(estimator):
 
 @pytest.mark.parametrize("estimator", ["ml", "bayes"])
 @pytest.mark.parametrize(("preset", "snr_db"), [("street", 80), ("street-beam", 65)])
+@pytest.mark.slow
 def test_without_a_direct_path_the_direction_is_still_reported(estimator, preset, snr_db):
     scenario = small(preset, {"effects.direct_blockage_db": float("inf"), "radio.subcarrier_spacing_hz": 15e3})
     frames, truth = torchleo.simulate(scenario, 40, snr_db)
@@ -84,3 +86,13 @@ def test_profiles_that_vary_along_one_axis_give_one_angle(axis, status):
 def test_no_angle_is_reported_without_a_ris_path():
     fix = torchleo.locate(snapshots(small("street", {"effects.ris_blockage_db": float("inf")}), 32, 70)[0])
     assert fix.azimuth_std.isinf().all() and fix.elevation_std.isinf().all()
+
+
+@pytest.mark.parametrize("preset", ["street", "street-beam"])
+@pytest.mark.parametrize("position", [(0, 0.3, 1.5), (20, 0.5, 10), (9, 0.6, 0.5)])
+@pytest.mark.slow
+def test_near_the_plane_of_the_surface_no_fix_is_confident_and_wrong(preset, position):
+    observed, truth = snapshots(small(preset, {"user.position": position}), 48, 70)
+    fix = torchleo.locate(observed)
+    assert not (fix.ok & (sigmas(fix, truth) > 5)).any()
+    assert {"several positions fit", "error not Gaussian"} & set(fix.reasons)

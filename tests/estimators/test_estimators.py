@@ -14,11 +14,14 @@ from scipy import special, stats
 
 import torchleo
 from torchleo import Status
+from torchleo.estimators.ml.estimator import solve
+from torchleo.locating import locate_each, resolve
 
 ALL = ["paper", "ml", "bayes", "learned", "regression"]
 
 
 @pytest.mark.parametrize(("preset", "snr_db"), [("street-beam", 55), ("street", 35)])
+@pytest.mark.slow
 def test_paper_follows_the_plain_algorithm_in_success_and_in_failure(preset, snr_db, monkeypatch):
     monkeypatch.setattr("torchleo.estimators.paper._FFT_SIZE", 2048)
     frames, truth = torchleo.simulate(small(preset), count=3, snr_db=snr_db)
@@ -97,6 +100,7 @@ def test_ml_without_noise_is_exact(overrides):
 @pytest.mark.parametrize(
     ("preset", "snr_db"), [("paper-random", 52), ("paper-beam", 42), ("street", 70), ("street-beam", 70)]
 )
+@pytest.mark.slow
 def test_ml_reaches_the_bound_with_an_honest_covariance(preset, snr_db):
     frames, truth = torchleo.simulate(small(preset), count=400, snr_db=snr_db)
     fix, bound = torchleo.locate(frames), torchleo.crlb(frames, truth)
@@ -109,12 +113,14 @@ def test_ml_reaches_the_bound_with_an_honest_covariance(preset, snr_db):
     assert 0.91 < (sigmas(fix, truth) ** 2 < stats.chi2.ppf(0.95, 3)).double().mean() < 0.98
 
 
+@pytest.mark.slow
 def test_ml_follows_a_moving_user_only_when_told():
     observed, truth = snapshots(torchleo.Scenario.load("street", {"user.speed": 30, "radio.subcarriers": 500}), 48, 65)
     assert rms(distance(torchleo.locate(observed), truth) / torchleo.crlb(observed, truth).position) < 1.3
     assert torchleo.locate(observed, max_speed=0).ok.double().mean() < 0.5
 
 
+@pytest.mark.slow
 def test_bayes_equals_a_brute_force_posterior():
     """On a dense grid, with whole frames from the oracle. The direct path's delay and Doppler are nearly known."""
     overrides = {"radio.subcarriers": 64, "radio.subcarrier_spacing_hz": 480e3, "radio.symbols": 32, "user.z": 1.5}
@@ -146,6 +152,7 @@ def test_bayes_equals_a_brute_force_posterior():
 
 @pytest.mark.parametrize("preset", ["street", "street-beam"])
 @pytest.mark.parametrize("snr_db", [30, 45, 60, 90])
+@pytest.mark.slow
 def test_bayes_is_no_worse_than_ml_or_the_prior_and_knows_its_error(preset, snr_db):
     observed, truth = snapshots(small(preset), 192, snr_db)
     fixes = {name: torchleo.locate(observed, name) for name in ("ml", "bayes", "prior")}
@@ -189,6 +196,7 @@ def test_bayes_says_when_the_prior_is_wrong_and_needs_one():
         (70, {"effects.direct_blockage_db": math.inf}, set(Status) - {Status.OK}),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_path_is_never_a_confident_fix(estimator, preset, snr_db, overrides, statuses):
     count = 8 if estimator == "paper" else 150
     frames, _ = torchleo.simulate(small(preset, overrides), count=count, snr_db=snr_db)
@@ -267,3 +275,11 @@ def test_nothing_that_an_estimator_gets_leads_to_the_truth():
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(torchleo.InputError, match=cause):
         torchleo.locate(torchleo.simulate(small(), snr_db=50)[0], **arguments)
+
+
+def test_paper_beside_ml_shares_its_solution_and_is_the_same_as_alone(monkeypatch):
+    frames, _ = torchleo.simulate(small(), 3, 62)
+    alone, solved = torchleo.locate(frames, "paper"), []
+    monkeypatch.setattr("torchleo.estimators.ml.estimator.solve", lambda *given: solved.append(1) or solve(*given))
+    beside, _ = locate_each([resolve("paper"), resolve("ml")], frames)
+    assert len(solved) == 1 and torch.equal(beside.covariance, alone.covariance)

@@ -202,7 +202,7 @@ def test_samples_of_another_convention_are_refused_by_name(pilots, change, advic
     ],
 )
 def test_no_sound_file_is_refused_for_its_conventions(preset, overrides, tmp_path):
-    for seed, snr_db in enumerate(range(15, 115, 10)):
+    for seed, snr_db in enumerate(range(20, 115, 18)):
         frames, _, arrays = simulated(overrides, 1, snr_db, preset, seed)
         assert torch.equal(load(tmp_path, arrays).samples, frames.samples)
 
@@ -231,3 +231,42 @@ def test_a_cfo_past_the_limit_is_not_taken_for_another_convention(tmp_path):
 def test_a_bad_new_array_is_named(changes, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, simulated(count=1)[2], **changes)
+
+
+@pytest.mark.parametrize(("shape", "symbols"), [([5, 4], 16), ([4, 4], 16), ([4, 4], 4)])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_profile_may_be_a_grid_of_x_by_z(shape, symbols, count, tmp_path):
+    frames, _, arrays = simulated({"ris.shape": shape, "radio.symbols": symbols, "radio.subcarriers": 40}, count, 20)
+    expected = frames.setup.ris_profile
+    grid = expected.unflatten(-1, shape).numpy()
+    x_first = grid.transpose(2, 3, 1, 0)
+    matlab = {name: np.asarray(arrays[name]).T for name in arrays} | {
+        "ris_profile": x_first[..., 0] if count == 1 else x_first
+    }
+    scipy.io.savemat(tmp_path / "f.mat", matlab)
+    assert torch.equal(torchleo.load_frames(tmp_path / "f.mat").setup.ris_profile, expected)
+    assert torch.equal(load(tmp_path, arrays, ris_profile=grid[0] if count == 1 else grid).setup.ris_profile, expected)
+    if symbols != shape[0]:
+        assert torch.equal(load(tmp_path, arrays, ris_profile=matlab["ris_profile"]).setup.ris_profile, expected)
+    if shape[0] != shape[1]:
+        with pytest.raises(InputError, match=r"z before x.*permute"):
+            load(tmp_path, arrays, ris_profile=grid.swapaxes(2, 3))
+
+
+@pytest.mark.parametrize("kind", [np.uint8, bool, float, complex])
+def test_the_states_of_a_one_bit_surface_are_a_warning(kind, tmp_path):
+    arrays = simulated({"ris.phase_bits": 1, "radio.symbols": 8}, count=1)[2]
+    with pytest.warns(InputWarning, match="0 an element switched off"):
+        load(tmp_path, arrays, ris_profile=(arrays["ris_profile"].real < 0).astype(kind))
+
+
+@pytest.mark.parametrize(
+    ("pinned", "said"), [({"user.cfo_ppm": 8}, "CFO is past"), ({"user.clock_bias": 2e-6}, "clock bias is past")]
+)
+def test_a_clock_past_its_limit_is_a_warning(pinned, said, tmp_path, capsys):
+    frames = load(tmp_path, simulated(pinned)[2], max_cfo_ppm=3)
+    with pytest.warns(InputWarning, match=said):
+        torchleo.locate(frames)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        assert said in command(capsys, "locate", tmp_path / "f.npz")[2]

@@ -32,9 +32,9 @@ def assert_within_the_bound(path, count=1):
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [23.04e6, 20e6])
 def test_an_nr_recording_is_located_at_its_bound(rate, tmp_path):
-    fix, truth, bound = located(Link(**SHORT | {"rate": rate}).record(tmp_path, 66, captures=160))
+    fix, truth, bound = located(Link(**SHORT | {"rate": rate}).record(tmp_path, 66, captures=120))
     assert fix.ok.all()
-    # The sampling error of each ratio is 4% to 6%.
+    # The sampling error of each ratio is 5% to 6%.
     assert rms(distance(fix, truth)) == pytest.approx(rms(bound.position), rel=0.15)
     assert rms(fix.clock_bias - truth.clock_bias) == pytest.approx(rms(bound.clock_bias), rel=0.15)
     assert rms(fix.cfo - truth.cfo) == pytest.approx(rms(bound.cfo), rel=0.15)

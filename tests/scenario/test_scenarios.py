@@ -2,7 +2,7 @@ import codecs
 
 import numpy as np
 import pytest
-from helpers import DATA, command, refusal
+from helpers import DATA, command, refusal, small
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -138,3 +138,53 @@ def test_the_scenario_of_version_1_opens_whole():
 def test_an_empty_file_does_not_pass_for_the_defaults(name, tmp_path, capsys):
     (tmp_path / "cut.toml").write_text("\n")
     assert "cut.toml: the file is empty" in refusal(capsys, name, tmp_path / "cut.toml")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "said"),
+    [
+        ({"effects.tdl": "d", "effects.delay_spread": 1e-6}, "last tap of the TDL may arrive 7.33 µs.*cyclic prefix"),
+        ({"effects.tdl": "c", "satellite.elevation_deg": 10, "radio.cp_fraction": 0.03}, "last tap.*cyclic prefix"),
+        ({"effects.scatterers": 1, "effects.scatterer_distance": [5, 400]}, "scatterer.*cyclic prefix"),
+        ({"user.position": [0, 300, 1]}, "the RIS path may arrive.*cyclic prefix"),
+        ({"user.position": [0, 1500, 1], "radio.cp_fraction": 1}, "only up to an extra path of 2498 m"),
+        ({"user.z": [-1, 2]}, "user at z = -1 m is under the ground"),
+        ({"ris.position": [0, 0, -3]}, "RIS at z = -3 m is under the ground"),
+    ],
+)
+def test_what_the_simulator_cannot_do_justice_is_a_warning(overrides, said):
+    with pytest.warns(torchleo.InputWarning, match=said):
+        torchleo.simulate(small("street", {"radio.symbols": 4, **overrides}))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preset", preset_names())
+def test_no_preset_warns(preset):
+    assert torchleo.simulate(preset)[0].samples.isfinite().all()
+
+
+def test_the_automatic_search_stops_where_delays_become_ambiguous():
+    keys = {"radio.subcarrier_spacing_hz": 120e3, "radio.subcarriers": 240, "radio.cp_fraction": 0.5}
+    frames, truth = torchleo.simulate(small("street", keys | {"user.position": [0, 600, 1.5]}), snr_db=120)
+    fix = torchleo.locate(frames)
+    assert frames.setup.search.max_extra_path == pytest.approx(1249.1, abs=0.1)
+    assert (fix.position - truth.position).norm() < 4 * fix.covariance[0].trace().sqrt() < 100
+
+
+@pytest.mark.parametrize(
+    ("setting", "unit"),
+    [
+        ("radio.carrier_hz=2", "1000000 Hz"),
+        ("satellite.altitude=600", "Metres"),
+        ("effects.delay_spread=30", "in seconds"),
+    ],
+)
+def test_a_value_out_of_range_gets_its_unit(setting, unit, capsys):
+    assert unit in refusal(capsys, "scenario", "street", "--set", setting)
+
+
+def test_a_key_nested_too_deeply_is_refused_in_a_line(tmp_path, capsys):
+    key = ".".join("a" * 3000)
+    (tmp_path / "r.toml").write_text(f'sources = [{{ scenario = "street", set = {{ {key} = 1 }} }}]')
+    assert "levels deep" in refusal(capsys, "train", tmp_path / "r.toml", "--out", tmp_path / "run")
+    assert "levels deep" in refusal(capsys, "scenario", "street", "--set", f"{key}=1")

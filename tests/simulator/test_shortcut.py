@@ -30,6 +30,7 @@ def test_without_noise_they_agree(scenario):
 
 
 @pytest.mark.parametrize(("preset", "snr_db"), [("street", 47), ("street-beam", 35), ("urban", 60)])
+@pytest.mark.slow
 def test_with_noise_they_agree_in_distribution(preset, snr_db):
     scenario, measures = small(preset), []
     frames, truth = torchleo.simulate(scenario, 400, snr_db)

@@ -182,6 +182,7 @@ def test_bad_arguments_are_named(arguments, cause):
         torchleo.simulate("street", **arguments)
 
 
+@pytest.mark.slow
 def test_the_library_loads_little_and_changes_no_global_state():
     python(
         "-c",

@@ -1,1 +1,4 @@
-"""Lower bounds on the error, for each frame."""
+"""Lower bounds on each frame's error.
+
+Start with `crlb`. `mcrb` is the bound of a receiver whose model is wrong, and `bound` is what both return.
+"""

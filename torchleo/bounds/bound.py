@@ -26,12 +26,15 @@ class Bound(Batch):
     """Root-mean-square errors in SI units; infinite for what the frame cannot tell."""
 
     position: Float64[Tensor, " frames"]
+    """The position error bound (PEB), in metres: the root of the covariance's trace."""
     clock_bias: Float64[Tensor, " frames"]
+    """In seconds."""
     cfo: Float64[Tensor, " frames"]
+    """Of the carrier frequency offset, relative: 1e-6 is 1 ppm."""
     covariance: Float64[Tensor, "frames 3 3"]
-    """Of the position."""
+    """The bound on the position's covariance, in m²."""
     channel: ChannelParameters
-    """With all six taken as free, as in the paper."""
+    """The bounds on the six channel parameters, with all taken as free, as in the paper."""
     cause: Int64[Tensor, " frames"]
     """0, or why something is infinite; `reasons` spells it out."""
 
@@ -53,12 +56,14 @@ def channel_gradients(
     return gradients
 
 
-def bound_from(user: Float64[Tensor, "frames 5 5"], channel: Float64[Tensor, "frames 6 6"], silent: Tensor) -> Bound:
+def bound_from(
+    user: Float64[Tensor, "frames 5 5"], channel: Float64[Tensor, "frames 6 6"], path_missing: Tensor
+) -> Bound:
     """A bound from mean-square error matrices: of position, c·clock bias and c·CFO, and of the channel."""
     user_variance, channel_variance = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (user, channel))
     unknown = channel_variance.isinf()
-    cause = torch.zeros_like(silent, dtype=torch.int64)
-    conditions = (user_variance.isinf().any(-1), unknown[:, :4].any(-1), unknown[:, 4:].any(-1), silent)
+    cause = torch.zeros_like(path_missing, dtype=torch.int64)
+    conditions = (user_variance.isinf().any(-1), unknown[:, :4].any(-1), unknown[:, 4:].any(-1), path_missing)
     for code, condition in zip((4, 3, 2, 1), conditions, strict=True):
         cause = cause.masked_fill(condition, code)
     return Bound(

@@ -42,8 +42,11 @@ def crlb(frames: Frames | Snapshot, truth: Truth) -> Bound:
     """
     if len(frames) != len(truth):
         raise InputError(f"there are {len(frames)} frames but the truth of {len(truth)}")
+    truth.check_shapes(len(frames))
     if isinstance(frames, Snapshot):
+        frames.setup.check(len(frames))
         return _snapshot_bound(frames, truth)
+    frames.check()
     return setup_bound(frames.setup, truth, frames.pilots, frames.grid)
 
 
@@ -108,14 +111,15 @@ def _bound(setup: Setup, truth: Truth, products_at: Callable[[Tensor], Tensor]) 
     )
     gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, state.shape[-1])
     channel = InverseInformation.of(information, known_gain_information).covariance(gradients)
-    silent = ((gains.abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1)[:, 0]
-    return bound_from(user, channel, silent)
+    path_missing = ((gains.abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1)[:, 0]
+    return bound_from(user, channel, path_missing)
 
 
 def _doppler_within_symbols(setup: Setup) -> float:
-    """What fast-time and inter-subcarrier Doppler add to a rate column's energy, for each unit of its path's.
+    """The information on a range rate that the slow-time phase leaves out, for each unit of the path's energy.
 
-    Both are orthogonal to every other column, given a flat envelope.
+    It comes from the fast-time and the inter-subcarrier Doppler. If the pilots' envelope is flat, both derivatives are
+    orthogonal to every other column of the Jacobian.
     """
     numerology = setup.numerology
     subcarriers, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
@@ -125,7 +129,7 @@ def _doppler_within_symbols(setup: Setup) -> float:
 
 
 def _sample_gram(setup: Setup, truth: Truth, pilots: Tensor, state: Tensor) -> Tensor:
-    """Inner products of the columns as time-domain frames, with the pilots' own envelope."""
+    """The Gram matrix of the Jacobian's columns as time-domain frames, with the pilots' own envelope."""
     numerology, device = setup.numerology, setup.device
     count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
     delay, doppler = delays_and_dopplers(setup, truth)

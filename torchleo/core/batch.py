@@ -1,11 +1,16 @@
 """A base for frozen dataclasses whose tensors share a leading frame axis."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchleo.core.errors import InputError
+
+Axes = tuple[int | str, ...]
 
 
 def is_shared(tensor: Tensor) -> bool:
@@ -22,6 +27,9 @@ def compact(tensor: Tensor) -> Tensor:
 class Batch:
     """Slicing, joining and moving, for tensors and nested batches. Other fields hold for all frames."""
 
+    _TENSORS: ClassVar[Mapping[str, tuple[Axes, torch.dtype]]] = {}
+    """The fields that users may replace: each one's axes after the frame axis, and its type."""
+
     def _parts(self) -> Iterator[tuple[str, "Tensor | Batch"]]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -29,7 +37,7 @@ class Batch:
                 yield field.name, value
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return self.replace(
+        return self._with(
             **{
                 name: function(value) if isinstance(value, Tensor) else value._map(function)
                 for name, value in self._parts()
@@ -52,8 +60,26 @@ class Batch:
         return next(self._parts())[1].device
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        In the public classes a tensor may be given as any array or list, in any precision, and without its frame axis
+        if all frames share it.
+        """
+        for name in self._TENSORS.keys() & changes.keys():
+            if changes[name] is not None:
+                changes[name] = _conformed(name, changes[name], *self._TENSORS[name], len(self), self.device)
+        return self._with(**changes)
+
+    def _with(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def check_shapes(self, frames: int | None, **sizes: int) -> None:
+        """Refuse a field whose shape does not fit these named sizes, or this number of frames if one is given."""
+        for name, (axes, _) in self._TENSORS.items():
+            if (value := getattr(self, name)) is not None:
+                wanted = [frames or len(value), *(sizes[axis] if isinstance(axis, str) else axis for axis in axes)]
+                if list(value.shape) != wanted:
+                    raise InputError(f"{name} has the shape {list(value.shape)}; it must be {_named(axes)} = {wanted}")
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
         """The same frames on `device`. What they share stays shared."""
@@ -72,7 +98,7 @@ class Batch:
             else:
                 mask = keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim))
                 changes[name] = torch.where(mask, value, getattr(other, name))
-        return self.replace(**changes)
+        return self._with(**changes)
 
     @classmethod
     def cat(cls, batches: Sequence[Self]) -> Self:
@@ -84,4 +110,38 @@ class Batch:
         for name, value in first._parts():
             parts = [getattr(batch, name) for batch in batches]
             changes[name] = torch.cat(parts) if isinstance(value, Tensor) else type(value).cat(parts)
-        return first.replace(**changes)
+        return first._with(**changes)
+
+
+def _named(axes: Axes) -> str:
+    return f"[{', '.join(map(str, ('frames', *axes)))}]"
+
+
+def _conformed(name: str, value: Any, axes: Axes, dtype: torch.dtype, frames: int, device: torch.device) -> Tensor:
+    """`value` as a tensor of this type with a frame axis. complex128 is kept, for those who check gradients."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value, order="C"))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name} must be an array of numbers, not {type(value).__name__} {value!r:.40}") from None
+    if value.is_complex() and not dtype.is_complex:
+        raise InputError(f"{name} holds complex numbers, and must hold real ones")
+    # Sizes with a name are checked on use, since a later change of the numerology or the surface may make them right.
+    sizes = zip(axes[::-1], value.shape[::-1], strict=False)
+    if value.ndim not in (len(axes), len(axes) + 1) or any(
+        isinstance(axis, int) and axis != size for axis, size in sizes
+    ):
+        raise InputError(
+            f"{name} has the shape {list(value.shape)}; it must be {_named(axes)}, or the same without frames"
+        )
+    value = value[None] if value.ndim == len(axes) else value
+    shape = (frames if len(value) == 1 else len(value), *value.shape[1:])
+    dtype = value.dtype if value.dtype == torch.complex128 else dtype
+    if value.dtype != dtype or value.device != device:
+        value = compact(value).to(device, dtype)
+    return value if value.shape == shape else value.expand(shape)
+
+
+def is_complex(value: Any) -> bool:
+    """Whether a tensor, an array or a list has a complex type."""
+    return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)

@@ -18,6 +18,7 @@ BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
 _CPU_CACHE_MB = 24
 _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
+# The rest were chosen by the benchmark, on the processor of docs/performance.md.
 _ROW_BLOCK_BYTES = 2**22
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
 _MOST_TABLES = 64
@@ -114,10 +115,16 @@ def in_chunks(
         stop = min(start + size, count)
         try:
             result = work(slice(start, stop))
-        except torch.OutOfMemoryError:
-            if stop - start == 1:
+        except (RuntimeError, MemoryError) as error:
+            if stop - start == 1 or not _is_out_of_memory(error):
                 raise
             size = (stop - start) // 2
             continue
         yield result
         start = stop
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """A CPU that runs out raises a plain RuntimeError, from torch's allocator, from C++ or from MKL."""
+    said = ("can't allocate memory", "not enough memory", "bad_alloc", "out of memory")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(words in str(error).lower() for words in said)

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NO_ELEVATION = 10
     NO_AZIMUTH = 11
     GRATING_LOBES = 12
+    NOT_GAUSSIAN = 13
 
     @property
     def reason(self) -> str:
@@ -54,6 +55,7 @@ _REASONS = {
     Status.NO_ELEVATION: "elevation not observable",
     Status.NO_AZIMUTH: "azimuth not observable",
     Status.GRATING_LOBES: "grating lobes: several directions fit",
+    Status.NOT_GAUSSIAN: "error not Gaussian",
 }
 
 

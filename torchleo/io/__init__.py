@@ -1,1 +1,5 @@
-"""Frame files: NumPy, MATLAB and SigMF. docs/files.md gives the formats."""
+"""Frame files. docs/files.md gives the formats.
+
+Start with `reading` and `writing`; `export` simulates straight into files. The formats are `npz`, `matlab/` and
+`sigmf/`, behind `arrays` and `stored`. `schema/` says what the arrays mean, and `conventions/` checks the signal.
+"""

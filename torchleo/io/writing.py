@@ -92,5 +92,6 @@ def save_frames(
     """
     if truth is not None and len(truth) != len(frames):
         raise InputError(f"there are {len(frames)} frames but the truth of {len(truth)}")
+    frames.check()
     destination = Destination(Path(path), overwrite, str(mat_version), datatype, sample_rate)
     destination.write(frames.setup, frames.pilots, truth, [frames])

@@ -1,4 +1,4 @@
-"""Fisher information with the gains eliminated, and an inverse that admits what cannot be known."""
+"""The Fisher information on the state with the gains unknown, and its inverse where it is singular."""
 
 import dataclasses
 
@@ -28,7 +28,11 @@ def state_information(
     inverse: Complex128[Tensor, "*batch 2 2"],
     gains: Complex128[Tensor, "*batch 2"],
 ) -> tuple[Float64[Tensor, "*batch state state"], Float64[Tensor, "*batch state"]]:
-    """σ²/2 times the information on the state with both complex gains unknown; and its diagonal were they known."""
+    """σ²/2 times the Fisher information on the state; and the diagonal that it would have were the gains known.
+
+    With A the basis functions and D their derivatives times the gains, it is the Schur complement
+    Re(DᴴD - DᴴA(AᴴA)⁻¹AᴴD).
+    """
     weights = per_state(gains, gram.shape[-1] - 2)
     products = weights.conj()[..., :, None] * weights[..., None, :]
     left = gram[..., 2:, 2:] - gram[..., 2:, :2] @ inverse @ gram[..., :2, 2:]
@@ -37,13 +41,14 @@ def state_information(
 
 @dataclasses.dataclass(frozen=True)
 class InverseInformation:
-    """The inverse of an information matrix that may be singular."""
+    """A pseudo-inverse of a Fisher matrix, which also knows the quantities that the matrix leaves unobservable."""
 
     known: Float64[Tensor, "*batch unknowns unknowns"]
     """A square root of the covariance, over the directions that have information."""
     null_space: Float64[Tensor, "*batch unknowns unknowns"]
     """The directions that have none."""
     scale: Float64[Tensor, "*batch unknowns"]
+    """What each unknown was divided by, to put the matrix's eigenvalues between 0 and its size."""
 
     @classmethod
     def of(
@@ -63,7 +68,7 @@ class InverseInformation:
     def covariance(
         self, gradients: Float64[Tensor, "... quantities unknowns"]
     ) -> Float64[Tensor, "... quantities quantities"]:
-        """Covariance of quantities with these gradients; infinite in the rows and columns of the unknowable."""
+        """Covariance of quantities with these gradients; infinite in the rows and columns of the unobservable."""
         gradients = gradients * self.scale[..., None, :]
         root = gradients @ self.known
         finite = (gradients @ self.null_space).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)

@@ -26,21 +26,21 @@ from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_
 
 @dataclasses.dataclass(frozen=True)
 class Jacobian:
-    """The distinct factors of the columns. In each, rows 0 and 1 belong to the direct and the RIS path."""
+    """The distinct factors of the Jacobian's columns. In each, rows 0 and 1 are the direct and the RIS path."""
 
     slow: Complex128[Tensor, "frames points slow symbols"]
-    """The paths; their derivatives by rate; the RIS path's by the cosines, and by their rates."""
+    """The paths; their derivatives by the range rate; the RIS path's by the cosines, and by their rates."""
     band: Complex128[Tensor, "frames points 4 size"]
     """The paths; their derivatives by delay."""
 
 
 def per_column_slow(values: Tensor, dim: int) -> Tensor:
-    """Entries for the slow factors along `dim`, as entries for the columns."""
+    """From one entry for each slow factor along `dim`, to one for each column of the Jacobian."""
     return torch.cat([values.narrow(dim, 0, 2), values], dim)
 
 
 def per_column_band(values: Tensor, dim: int, state_size: int) -> Tensor:
-    """Entries for the band factors along `dim`, as entries for the columns."""
+    """From one entry for each band factor along `dim`, to one for each column of the Jacobian."""
     return torch.cat([values, values.narrow(dim, 0, 2), *[values.narrow(dim, 1, 1)] * (state_size - 4)], dim)
 
 
@@ -55,7 +55,7 @@ def jacobian(
     focus: Float64[Tensor, " frames"],
     state: Float64[Tensor, "frames points state"],
 ) -> Jacobian:
-    """The columns at each state."""
+    """The factored Jacobian at each state."""
     numerology, device = setup.numerology, state.device
     turning = slow_time_response(numerology, state[..., RATES])
     ris = _array_gains(setup, state) * turning[..., 1:, :]
@@ -153,7 +153,7 @@ def drifting_profile(
 
 
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
-    """g, and its derivatives by the two cosines."""
+    """The array gain g[l] = Σ_n ω[l,n]·a_n, and its derivatives by the two direction cosines."""
     profile = setup.ris_profile
     response = steering(setup.ris_shape, setup.spatial_frequency(state[..., COSINES]), profile.dtype)
     weights = response[..., None, :] * _steering_factors(

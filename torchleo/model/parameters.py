@@ -22,14 +22,15 @@ class ChannelParameters(Batch):
     direct_delay: Float64[Tensor, " frames"]
     """τ_su in seconds at the first sample, clock bias included; observable modulo 1/Δf."""
     ris_delay: Float64[Tensor, " frames"]
-    """τ_sru."""
+    """τ_sru, the same for the path through the RIS."""
     direct_doppler: Float64[Tensor, " frames"]
     """ν_su, the relative frequency shift, CFO included."""
     ris_doppler: Float64[Tensor, " frames"]
-    """ν_sru."""
+    """ν_sru, the same for the path through the RIS."""
     azimuth: Float64[Tensor, " frames"]
     """Of the user from the RIS, in its frame, in radians; boresight is π/2."""
     elevation: Float64[Tensor, " frames"]
+    """Of the user from the RIS, in radians above the surface's own x-y plane."""
 
     def stacked(self) -> Float64[Tensor, "frames 6"]:
         """All six, in the order above."""

@@ -20,15 +20,15 @@ class Rays:
     """The two paths to each of some points that stand still."""
 
     direct_length: Float64[Tensor, "frames points"]
-    """d_su."""
+    """d_su, from the satellite to the point, in metres."""
     extra_path: Float64[Tensor, "frames points"]
-    """d_sr + d_ru - d_su."""
+    """d_sr + d_ru - d_su: how much longer the path through the RIS is."""
     direct_rate: Float64[Tensor, "frames points"]
     """c·ν_su without CFO: how fast the satellite closes on the point."""
     ris_rate: Float64[Tensor, "frames 1"]
     """c·ν_sr: how fast it closes on the RIS."""
     distance: Float64[Tensor, "frames points"]
-    """d_ru."""
+    """d_ru, from the RIS to the point."""
     outward: Float64[Tensor, "frames points 3"]
     """Global unit vector from the RIS to the point."""
     departure: Float64[Tensor, "frames points 3"]

@@ -1,8 +1,14 @@
 """The state of the two paths, and how it relates to the user.
 
-A state is a float64 vector: the delays of the direct and the RIS path (m), their rates (m/s), the two cosines of
-the direction of departure, and for a moving user the cosines' rates (1/s). Delays and rates are measured from a
-snapshot's reference. Its `unknowns` are the position, the direct delay, the direct rate and maybe the velocity.
+A state is a float64 vector of:
+
+    0, 1   the delays of the direct and the RIS path, in metres
+    2, 3   their range rates, in m/s, positive for a path that shortens
+    4, 5   the direction cosines of the user from the RIS, along its x and z
+    6, 7   for a user who may move, the rates of those cosines, in 1/s
+
+Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
+delay and range rate (which stand for the clock bias and the CFO), and the velocity if the user may move.
 """
 
 import dataclasses
@@ -44,10 +50,10 @@ def state_of(
     """The state of a user, with the direct path as the reference."""
     rays = cast_rays(setup, position)
     zero = torch.zeros_like(rays.distance)
-    gap = range_rate_difference(rays) - dot(velocity, rays.outward + rays.skyward)
+    difference = range_rate_difference(rays) - dot(velocity, rays.outward + rays.skyward)
     turning = (velocity - dot(velocity, rays.outward)[..., None] * rays.outward) / rays.distance[..., None]
     parts = [
-        torch.stack([zero, extra_path_at_mid_frame(setup, rays), zero, gap], -1),
+        torch.stack([zero, extra_path_at_mid_frame(setup, rays), zero, difference], -1),
         cosines_of(rays.departure),
         cosines_of(to_local(setup.ris_rotation[:, None], turning)),
     ]
@@ -55,9 +61,12 @@ def state_of(
 
 
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
-    """Where a state puts the user: always finite, and in front of the RIS."""
+    """Where a state puts the user: along its direction, at the distance that gives its extra path.
+
+    The result is always finite and in front of the RIS, even where no position has that extra path.
+    """
     outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
-    gap = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
+    difference = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
 
     def along(extra_path: Tensor) -> Tensor:
         distance = range_from_ris(extra_path, outward, setup.to_satellite[:, None])
@@ -65,25 +74,26 @@ def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> 
         distance = torch.where(extra_path > 0, torch.where(distance > 0, distance, farthest), 0)
         return setup.ris_position[:, None] + distance.clamp(1e-3, farthest)[..., None] * outward
 
-    return along(gap + range_rate_difference(cast_rays(setup, along(gap))) * setup.numerology.mid_time)
+    return along(difference + range_rate_difference(cast_rays(setup, along(difference))) * setup.numerology.mid_time)
 
 
 def velocity_of(
     setup: Setup, state: Float64[Tensor, "frames points state"], rays: Rays
 ) -> Float64[Tensor, "frames points 3"]:
-    """The user's velocity that explains the rates; zero unless the user may move."""
+    """The velocity that explains the state's range rates and cosine rates; zero unless the user may move."""
     if not setup.moving:
         return torch.zeros_like(rays.outward)
-    own_gap = state[..., RIS_RATE] - state[..., DIRECT_RATE] - range_rate_difference(rays)
-    seen = torch.cat([own_gap[..., None], state[..., COSINE_RATES]], -1)
+    from_motion = state[..., RIS_RATE] - state[..., DIRECT_RATE] - range_rate_difference(rays)
+    seen = torch.cat([from_motion[..., None], state[..., COSINE_RATES]], -1)
     return torch.linalg.solve_ex(_by_velocity(setup, rays), seen[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
-    """Derivatives with respect to the unknowns."""
+    """Jacobians by the user's unknowns."""
 
     of_state: Float64[Tensor, "frames points state unknowns"]
+    """Of the state."""
     of_user: Float64[Tensor, "frames points 5 unknowns"]
     """Of the position, c times the clock bias, and c times the CFO."""
 
@@ -129,7 +139,7 @@ def _across(vector: Tensor, direction: Tensor) -> Tensor:
 
 
 def _by_velocity(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points 3 3"]:
-    """The rate gap and the two cosines' rates, for each m/s of the user's velocity."""
+    """Derivatives by the user's velocity: of the difference of the range rates, and of the two cosine rates."""
     axes = setup.ris_rotation.mT[:, None, ::2]
     cosines = _across(axes, rays.outward[..., None, :]) / rays.distance[..., None, None]
     return torch.cat([-(rays.outward + rays.skyward)[..., None, :], cosines], -2)

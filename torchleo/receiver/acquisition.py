@@ -34,6 +34,7 @@ def acquire(frames: Frames) -> Snapshot:
     symbols. That succeeds from an `snr_db` of about 25 dB at Table I size, below any that gives a position.
     """
     setup, numerology = frames.setup, frames.setup.numerology
+    frames.check()
     check_estimable(setup, frames.grid)
     bands, scale = Bands.covering(setup, frames.grid, frames.pilots), input_scale(frames)
 

@@ -23,7 +23,7 @@ from torchleo.signal.snapshot import centred_times
 
 # A quarter of a Table I frame, which finds the direct path 20 dB below the SNR that a position needs.
 _MIN_SEARCHED_SAMPLES = 128_000
-# Delays that get a closer look. A longer list found no more paths at the threshold.
+# Delays that get a closer look: a sixteenth of Table I's, which costs little beside the FFT.
 _SHORTLIST = 128
 # In cycles a symbol: how far one guess of the CFO reaches, where inter-carrier interference costs 2.7 dB.
 _REACH = 0.45

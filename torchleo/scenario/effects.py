@@ -15,7 +15,7 @@ class Effects(Section):
     sat_position_error: Real = Field(0.0, ge=0, le=1e4)
     """Ephemeris error: standard deviation along each axis, in metres."""
     sat_velocity_error: Real = Field(0.0, ge=0, le=100)
-    """The same in m/s."""
+    """Ephemeris error: standard deviation along each axis, in m/s."""
     ris_position_error: Real = Field(0.0, ge=0, le=100)
     """Standard deviation along each axis, in metres."""
     ris_orientation_error_deg: Real = Field(0.0, ge=0, le=30)
@@ -51,11 +51,11 @@ class Effects(Section):
     amplifier_backoff_db: Annotated[Real, Field(ge=-20, le=100)] | None = None
     """Input back-off of the satellite's amplifier (Rapp, p = 2); "none" is linear."""
     min_amplitude: Real = Field(1.0, ge=0, le=1)
-    """βmin of the elements' phase-dependent amplitude; 1 is lossless."""
+    """βmin of the elements' phase-dependent amplitude; 1 is lossless. Not in dB."""
     failed_pixels: Real = Field(0.0, ge=0, le=1)
-    """Chance that an element has failed."""
+    """Chance that an element has failed, from 0 to 1."""
     mutual_coupling: Real = Field(0.0, ge=0, le=0.2)
-    """Magnitude of the scattering parameter between neighbouring elements."""
+    """Magnitude of the scattering parameter between neighbouring elements, not in dB."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -9,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from torchleo.core.errors import InputError
+from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import suggestion
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -23,6 +24,7 @@ from torchleo.scenario.tables import merged, overridden, read_table, to_toml
 
 FORMAT_VERSION = 1
 _PRESET_FOLDER = Path(__file__).parent / "presets"
+# Metres: half the longest extra path that the estimators search.
 _MAX_REACH = 5_000.0
 
 
@@ -32,23 +34,30 @@ def preset_names() -> list[str]:
 
 
 class Scenario(Section):
-    """Everything that frames are drawn from. docs/scenarios.md explains the keys."""
+    """Everything that frames are drawn from. `torchleo scenario street` prints every key with its unit."""
 
     format_version: Literal[1] = 1
     """Of this file's layout."""
     name: str = Field("street", min_length=1, max_length=200)
     """Shown in tables and figures."""
     radio: Radio = Radio()
+    """The OFDM frame and its pilots."""
     link: Link = Link()
+    """The link budget."""
     satellite: Satellite = Satellite()
+    """A circular orbit."""
     orbit: Orbit | None = None
     """A table of file, satellite, site and time puts a real satellite in place of [satellite]."""
     transmitter: Transmitter | None = None
     """A table with a position puts a transmitter on the ground in place of [satellite]."""
     ris: Ris = Ris()
+    """The surface and its profiles."""
     user: User = User()
+    """Where the user may be, and its clock."""
     effects: Effects = Effects()
+    """What is true though the receiver is not told."""
     sweep: Sweep = Sweep()
+    """The levels and trials of `evaluate`."""
 
     @classmethod
     def load(
@@ -85,6 +94,7 @@ class Scenario(Section):
             raise ValueError(f"the user may be farther from the RIS than the limit of {_MAX_REACH:g} m")
         if math.hypot(*self.ris.position) > _MAX_REACH:
             raise ValueError(f"ris.position is farther from the origin than the limit of {_MAX_REACH:g} m")
+        self._check_heights()
         if self.ris.spacing is not None:
             checked_spacing(self.ris.spacing, SPEED_OF_LIGHT / (self.radio.centre_hz or self.radio.carrier_hz))
         if self.transmitter is None:
@@ -92,6 +102,19 @@ class Scenario(Section):
         else:
             self._check_transmitter(self.transmitter.position, facing)
         return self
+
+    def _check_heights(self) -> None:
+        """The ground is at z = 0, unless a transmitter on it has an origin of its own."""
+        heights = {
+            "the user": self.user.position[2] if self.user.position else self.user.z[0],
+            "the RIS": self.ris.position[2],
+        }
+        for name, height in heights.items():
+            message = f"{name} at z = {height:g} m is under the ground, which is at z = 0"
+            if height < 0 and self.effects.ground_reflection:
+                raise ValueError(f"{message}, so effects.ground_reflection has no meaning")
+            if height < 0 and self.transmitter is None:
+                warnings.warn(message, InputWarning, stacklevel=2)
 
     def _check_transmitter(self, position: tuple[float, float, float], facing: np.ndarray) -> None:
         if self.orbit is not None:

@@ -9,6 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from torchleo.core.errors import InputError
 from torchleo.core.text import suggestion
 
+_UNITS = {"_dbm_hz": "dBm/Hz", "_hz": "Hz", "_db": "dB", "_dbm": "dBm", "_dbi": "dBi", "_deg": "degrees", "_ppm": "ppm"}
+
 
 def _no_flag(value: Any) -> Any:
     if isinstance(value, bool):
@@ -85,6 +87,8 @@ class Section(BaseModel):
             reason = "should be a table of keys"
         elif error["type"] == "tuple_type":
             reason = "should be a list in square brackets"
+        elif error["type"].startswith(("greater_than", "less_than")):
+            reason += cls._unit_hint(path)
         if isinstance(error["input"], Mapping):
             raise InputError(f"{source}: {key}: {reason}" if key else f"{source}: {reason}")
         raise InputError(f"{source}: {key} = {error['input']!r:.60}: {reason}")
@@ -98,6 +102,15 @@ class Section(BaseModel):
             for kind in (field.annotation, *typing.get_args(field.annotation))
             if isinstance(kind, type) and issubclass(kind, Section)
         }
+
+    @classmethod
+    def _unit_hint(cls, path: list[str]) -> str:
+        """A value out of range is most often in another unit. So name the key's unit, or describe the key."""
+        if path[0] in cls.sections() and len(path) > 1:
+            return cls.sections()[path[0]]._unit_hint(path[1:])
+        unit = next((unit for ending, unit in _UNITS.items() if path[0].endswith(ending)), None)
+        description = cls.model_fields[path[0]].description if path[0] in cls.model_fields else None
+        return f" {unit}" if unit else f" ({' '.join(description.split())})" if description else ""
 
     @classmethod
     def _nearest_key(cls, path: list[str]) -> str:

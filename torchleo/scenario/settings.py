@@ -19,7 +19,7 @@ class Link(Section):
     losses_db: Real = Field(5.3, ge=0, le=200)
     """Gas, shadow and scintillation loss: 0.1 + 3.0 + 2.2 dB."""
     noise_density_dbm_hz: Real = Field(-174.0, ge=-250, le=0)
-    """The paper's N0."""
+    """The paper's N0, in dBm/Hz."""
     noise_figure_db: Real = Field(7.0, ge=0, le=100)
     """The paper's Nf."""
     gain_uncertainty: Annotated[Real, Field(ge=0, le=10)] | None = None
@@ -100,7 +100,7 @@ class User(Section):
     max_clock_bias: Real = Field(1e-6, ge=0, le=1)
     """The clock bias is uniform within ± this many seconds."""
     clock_bias: Annotated[Real, Field(ge=-1, le=1)] | None = None
-    """Pins the clock bias."""
+    """Pins the clock bias, in seconds."""
     max_cfo_ppm: Real = Field(2.0, ge=0, le=100)
     """The carrier frequency offset is uniform within ± this."""
     cfo_ppm: Annotated[Real, Field(ge=-100, le=100)] | None = None
@@ -127,6 +127,10 @@ class User(Section):
     def corners(self) -> list[tuple[float, float, float]]:
         """The corners of the ranges."""
         return [(x, y, z) for x in self.x for y in self.y for z in self.z]
+
+    def farthest_from(self, origin: tuple[float, float, float]) -> float:
+        """The farthest that the user is ever drawn from `origin`."""
+        return max(math.dist(point, origin) for point in ([self.position] if self.position else self.corners))
 
     def reach(self, origin: tuple[float, float, float]) -> float:
         """The farthest that the receiver may be from `origin`, by what it is told."""

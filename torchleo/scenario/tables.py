@@ -13,6 +13,20 @@ from torchleo.core.limits import MAX_SCENARIO_BYTES
 from torchleo.core.text import read_text
 from torchleo.scenario.section import Section, lower_keys
 
+# The deepest key that means anything, in a recipe's source, is five levels down.
+_MAX_DEPTH = 16
+
+
+def _shallow(table: Any) -> Any:
+    """`table`, unless its tables and lists are nested so deeply that no recursive step could follow them."""
+    level = [table]
+    for _ in range(_MAX_DEPTH):
+        inner = (one.values() if isinstance(one, Mapping) else one for one in level)
+        level = [part for parts in inner for part in parts if isinstance(part, Mapping | list | tuple)]
+    if level:
+        raise InputError(f"a key or a list is nested more than {_MAX_DEPTH} levels deep")
+    return table
+
 
 def read_table(path: Path) -> dict[str, Any]:
     """A TOML file, with its keys in lower case."""
@@ -20,7 +34,7 @@ def read_table(path: Path) -> dict[str, Any]:
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     try:
-        return lower_keys(tomllib.loads(text))
+        return lower_keys(_shallow(tomllib.loads(text)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -42,7 +56,7 @@ def overridden(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
     for key, value in overrides.items():
         for part in reversed(key.split(".")):
             value = {part: value}
-        result = merged(result, lower_keys(value))
+        result = merged(result, lower_keys(_shallow(value)))
     return result
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
-from torchleo.core.batch import Batch, compact
+from torchleo.core.batch import Batch, compact, is_complex
+from torchleo.core.errors import InputError
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.setup import Setup
 
@@ -22,6 +24,18 @@ class Frames(Batch):
     """What was sent in each cell of the resource grid, lowest subcarrier first. 0 is an unused cell."""
     setup: Setup
     """The radio, the transmitter, the RIS, the prior and the search limits."""
+
+    _TENSORS: ClassVar = {
+        "samples": (("symbols", "subcarriers"), torch.complex64),
+        "pilots": (("symbols", "subcarriers"), torch.complex64),
+    }
+
+    def check(self) -> None:
+        """Refuse frames whose parts do not fit each other, as `replace` may leave them."""
+        self.check_shapes(
+            len(self), symbols=self.setup.numerology.symbols, subcarriers=self.setup.numerology.subcarriers
+        )
+        self.setup.check(len(self))
 
     @property
     def grid(self) -> ResourceGrid:
@@ -38,7 +52,9 @@ class Frames(Batch):
         return self
 
     def replace(self, **changes: Any) -> "Frames":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. See `Batch.replace`."""
+        if "samples" in changes and not is_complex(changes["samples"]):
+            raise InputError("samples holds real numbers, and must hold complex baseband values")
         return super().replace(**changes).with_grid(None if "pilots" in changes else self._known_grid())
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Frames":
@@ -93,3 +109,13 @@ class Truth(Batch):
     """The whole frame's signal energy over the noise variance of one sample, before any real-world effect."""
     paths: Paths | None = None
     """Everything that reached the receiver. Files do not keep it."""
+
+    _TENSORS: ClassVar = {
+        "position": ((3,), torch.float64),
+        "clock_bias": ((), torch.float64),
+        "cfo": ((), torch.float64),
+        "gains": ((2,), torch.complex128),
+        "noise_variance": ((), torch.float64),
+        "velocity": ((3,), torch.float64),
+        "snr_db": ((), torch.float64),
+    }

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any
+import warnings
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
-from torchleo.core.batch import Batch
-from torchleo.core.errors import InputError
+from torchleo.core.batch import Batch, compact, is_complex
+from torchleo.core.errors import InputError, InputWarning
 from torchleo.geometry.directions import length_and_direction, to_local
 from torchleo.geometry.surface import checked_spacing, cosines_of, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
@@ -27,14 +29,14 @@ class Search:
     """Of the user, in m/s. Above 0 the velocity is unknown, to the estimators and to the bound."""
 
     def __post_init__(self) -> None:
-        for name, low, high in (
-            ("max_cfo_ppm", 0, 200),
-            ("max_extra_path", 1, 10_000),
-            ("max_speed", 0, 100),
+        for name, low, high, unit in (
+            ("max_cfo_ppm", 0, 200, "ppm"),
+            ("max_extra_path", 1, 10_000, "m"),
+            ("max_speed", 0, 100, "m/s"),
         ):
             value = getattr(self, name)
             if not (math.isfinite(value) and low <= value <= high):
-                raise InputError(f"{name} is {value:g}; it must be from {low} to {high}")
+                raise InputError(f"{name} is {value:g}; it must be from {low} to {high} {unit}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +55,15 @@ class Prior(Batch):
     """The mean of a Gaussian prior on the position, in metres."""
     rough_fix_sigma: Float64[Tensor, "frames 3"] | None = None
     """Its standard deviation along each axis, in metres."""
+
+    _TENSORS: ClassVar = {
+        "max_clock_bias": ((), torch.float64),
+        "max_cfo": ((), torch.float64),
+        "gain_uncertainty": ((), torch.float64),
+        "region": ((2, 3), torch.float64),
+        "rough_fix": ((3,), torch.float64),
+        "rough_fix_sigma": ((3,), torch.float64),
+    }
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,18 +97,40 @@ class Setup(Batch):
     tx_on_ground: bool = False
     """Whether the transmitter is no satellite, but stands still at `tx_position`."""
 
+    _TENSORS: ClassVar = {
+        "ris_position": ((3,), torch.float64),
+        "ris_rotation": ((3, 3), torch.float64),
+        "ris_profile": (("symbols", "elements"), torch.complex64),
+        "sat_position": ((3,), torch.float64),
+        "sat_velocity": ((3,), torch.float64),
+        "sat_acceleration": ((3,), torch.float64),
+    }
+
     def __post_init__(self) -> None:
         if self.ris_spacing is not None:
             object.__setattr__(self, "ris_spacing", checked_spacing(self.ris_spacing, self.numerology.wavelength))
 
     def replace(self, **changes: Any) -> "Setup":
-        """A copy with some fields changed. `tx_position` replaces the satellite by a transmitter on the ground."""
+        """A copy with some fields changed. See `Batch.replace`.
+
+        `tx_position` replaces the satellite by a transmitter on the ground.
+        """
         if "tx_position" in changes:
-            position = torch.as_tensor(changes.pop("tx_position"), dtype=torch.float64, device=self.device)
-            position = position.expand(len(self), 3)
-            still = {"sat_velocity": torch.zeros_like(position), "sat_acceleration": None, "tx_on_ground": True}
-            changes = {"sat_position": position, **still, **changes}
-        return super().replace(**changes)
+            still = {"sat_velocity": [0, 0, 0], "sat_acceleration": None, "tx_on_ground": True}
+            changes = {"sat_position": changes.pop("tx_position"), **still, **changes}
+        changed = super().replace(**changes)
+        # Values are looked at only on the CPU, where that makes nobody wait.
+        if changed.device.type == "cpu":
+            for name in self._TENSORS.keys() & changes.keys():
+                if changes[name] is not None and not is_complex(changes[name]):
+                    _check_real_values(name, compact(getattr(changed, name)).detach().real.numpy())
+        return changed
+
+    def check(self, frames: int | None) -> None:
+        """Refuse a setup whose parts do not fit each other, or this number of frames."""
+        self.check_shapes(frames, symbols=self.numerology.symbols, elements=math.prod(self.ris_shape))
+        if self.prior is not None:
+            self.prior.check_shapes(frames)
 
     @property
     def tx_position(self) -> Float64[Tensor, "frames 3"] | None:
@@ -146,3 +179,27 @@ class Setup(Batch):
         straight = self.sat_velocity[:, None] * time
         later = self.to_satellite[:, None] + straight + 0.5 * self.sat_acceleration[:, None] * time.square()
         return torch.linalg.vector_norm(later, dim=-1) - distance - (straight * towards).sum(-1)
+
+
+def check_real_profile(profile: np.ndarray) -> None:
+    """A profile with no imaginary part may be ±1, but is more often phases or the states of a controller."""
+    if np.abs(profile).max() > 1.01:
+        raise InputError("ris_profile is real and exceeds 1; give exp(jω), not phases or states")
+    if 0 <= profile.min() < profile.max():
+        message = (
+            "ris_profile is real and never negative, so it is taken as amplitudes, with 0 an element switched off; "
+            "for the states 0 and 1 of a one-bit surface give 1 - 2·state"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _check_real_values(name: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    if name == "ris_profile":
+        check_real_profile(values)
+    # Loose enough for the steps of a finite difference.
+    elif name == "ris_rotation":
+        flaw = np.abs(values @ values.swapaxes(1, 2) - np.eye(3)).max()
+        if flaw > 0.1 or (np.linalg.det(values) < 0).any():
+            warnings.warn("ris_rotation is no rotation matrix", InputWarning, stacklevel=3)

@@ -33,21 +33,24 @@ def centred_times(numerology: Numerology, device: torch.device) -> Float64[Tenso
 
 @constant_table
 def slow_time_cycles(numerology: Numerology, device: torch.device) -> Float64[Tensor, " symbols"]:
-    """Cycles that each symbol has turned through for each m/s of rate."""
+    """The Doppler phase of each symbol, in cycles, for each m/s of range rate."""
     return centred_times(numerology, device) * (numerology.mean_hz / SPEED_OF_LIGHT)
 
 
 def slow_time_response(
     numerology: Numerology, range_rate: Float64[Tensor, "*batch"]
 ) -> Complex128[Tensor, "*batch symbols"]:
-    """How a path of this rate turns from symbol to symbol."""
+    """The slow-time steering vector: the Doppler phasor in each symbol of a path with this range rate."""
     return outer_phasor(range_rate, slow_time_cycles(numerology, range_rate.device))
 
 
 def path_constant(
     numerology: Numerology, delay_m: Float64[Tensor, "*batch"], range_rate: Float64[Tensor, "*batch"]
 ) -> Complex128[Tensor, "*batch"]:
-    """What turns α, which holds at the first sample and subcarrier, into the gain at the frame's middle."""
+    """The phasor between a path's α and its gain in a snapshot.
+
+    α holds at the first sample and the lowest subcarrier, and a snapshot's gain at the middle of frame and band.
+    """
     doppler = range_rate / SPEED_OF_LIGHT
     half_band = (numerology.mean_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
     turned = phasor(numerology.carrier_hz * numerology.mid_time * doppler - half_band * delay_m)
@@ -55,7 +58,7 @@ def path_constant(
 
 
 def nominal_focus(setup: Setup) -> float:
-    """The delay that acquisition sums the bands for: the middle of those sought."""
+    """The delay, in metres from the direct path, that each band is summed in phase for: the middle of the search."""
     return setup.search.max_extra_path / 2
 
 
@@ -97,7 +100,7 @@ class Snapshot(Batch):
 
     @property
     def working_bytes(self) -> int:
-        """Roughly what an estimator holds for each frame, as measured on `bayes`."""
+        """Roughly what an estimator holds for each frame."""
         columns, rows = self.setup.ris_shape
         numerology = self.setup.numerology
         delays = 3 * self.setup.search.max_extra_path / numerology.range_cell + 6

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +11,20 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.errors import InputWarning
 from torchleo.core.streams import Stream
+from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.orbit import circular_orbit
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.nr import nr_prefixes
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Prior, Search, Setup
+from torchleo.simulator.pilots import grid_of
 from torchleo.simulator.profiles import beam_profiles, random_profiles
 
-# The gain uncertainty of a receiver that is told to expect a real surface and a real channel.
+# The gain uncertainty of a receiver that is told to expect a real surface and a real channel. It is a
+# judgement: about the 3 to 5 dB that lossy elements cost.
 UNSURE_GAIN = 0.4
 
 
@@ -57,13 +62,20 @@ def frame_bytes_of(scenario: Scenario) -> int:
     return numerology_of(scenario).frame_bytes + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
 
 
-def search_of(scenario: Scenario) -> Search:
-    """Search limits that cover all that the scenario can draw."""
-    user = scenario.user
+def search_of(scenario: Scenario, numerology: Numerology) -> Search:
+    """Search limits that cover all that the scenario can draw, as far as this numerology tells delays apart."""
+    user, origin = scenario.user, scenario.ris.position
     cfo_ppm = max(user.max_cfo_ppm, abs(user.cfo_ppm or 0.0))
+    unambiguous = SPEED_OF_LIGHT / (2 * numerology.subcarrier_spacing_hz * grid_of(scenario).comb)
+    if 2 * user.farthest_from(origin) > unambiguous:
+        message = (
+            f"the user may be {user.farthest_from(origin):.0f} m from the RIS, but this spacing and grid tell paths "
+            f"apart only up to an extra path of {unambiguous:.0f} m; a longer one is missed, or taken for its alias"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return Search(
         max_cfo_ppm=max(Search.max_cfo_ppm, float(math.ceil(1.25 * cfo_ppm))),
-        max_extra_path=max(1.0, 2 * user.reach(scenario.ris.position)),
+        max_extra_path=max(1.0, min(2 * user.reach(origin), unambiguous)),
         max_speed=user.speed[1],
     )
 
@@ -108,7 +120,7 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         sat_velocity=sat_velocity,
         sat_acceleration=sat_acceleration,
         prior=prior,
-        search=search_of(scenario),
+        search=search_of(scenario, numerology),
         ris_spacing=ris.spacing,
         ris_isotropic=ris.element == "isotropic",
         tx_on_ground=scenario.transmitter is not None,

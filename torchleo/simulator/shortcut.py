@@ -86,7 +86,7 @@ def band_signal(
     constant = path_constant(numerology, delay_m, range_rate) * kept
     slow = (paths.gain * slow_time_response(numerology, range_rate) * constant[..., None]).to(torch.complex64)
     along = bands.response(delay_m, torch.full_like(delay_m, focus), torch.complex64)
-    # The range walk within the frame is a small phase, which two more outer products render to its square.
+    # The range migration within the frame is a small phase, which two more outer products render to its square.
     walk = (range_rate[..., None] * centred_times(numerology, device)).float()
     turn = (1j * math.tau * bands.wavenumbers(device)).to(torch.complex64)
     turn = turn.repeat_interleave(bands.size // bands.count)

@@ -22,6 +22,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames, Paths, Truth
 from torchleo.signal.setup import Setup
 from torchleo.simulator.effects.chain import apply_effects
+from torchleo.simulator.effects.prefix import warn_of_late_paths
 from torchleo.simulator.effects.state import Propagation
 from torchleo.simulator.effects.waveform import add_phase_noise, amplified
 from torchleo.simulator.link_budget import carrier_to_noise_db
@@ -81,6 +82,7 @@ def draw_channel(
     """A scene whose truth is complete, down to the paths, at the level asked for."""
     if snr_db is not None and tx_power_dbm is not None:
         raise InputError("give snr_db or tx_power_dbm, not both")
+    warn_of_late_paths(scenario)
     scene = draw_scene(scenario, stream, position)
     setup, truth = scene.setup, scene.truth
     gains = unit_gains(setup, truth)
@@ -134,12 +136,20 @@ def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool 
     return Frames(samples, pilots.expand_as(samples), setup).with_grid(grid_of(scenario))
 
 
-def synthesize(setup: Setup, truth: Truth, pilots: Tensor, *, follow_satellite: bool = True) -> Frames:
+def synthesize(setup: Setup, truth: Truth, pilots: Tensor | np.ndarray, *, follow_satellite: bool = True) -> Frames:
     """Noise-free frames of a geometry of your own, differentiable in every tensor of `setup` and `truth`.
 
     Without `truth.gains`, the direct path has unit amplitude and the RIS path follows the link budget.
-    `pilots` is [frames or 1, L, K] and sets the precision.
+    `pilots` is [L, K] or [frames, L, K], and sets the precision.
     """
+    setup.check(None)
+    truth.check_shapes(None)
+    pilots = torch.as_tensor(pilots, device=setup.device)
+    pilots = pilots.to(torch.promote_types(pilots.dtype, torch.complex64))
+    grid = [setup.numerology.symbols, setup.numerology.subcarriers]
+    if pilots.ndim not in (2, 3) or list(pilots.shape[-2:]) != grid:
+        raise InputError(f"pilots has the shape {list(pilots.shape)}; it must be {grid}, with or without frames before")
+    pilots = pilots[None] if pilots.ndim == 2 else pilots
     samples = Renderer(trace_paths(setup, truth, follow_satellite), setup.numerology, pilots.dtype)(compact(pilots))
     return Frames(samples, pilots.expand_as(samples), setup)
 

@@ -1,12 +1,16 @@
 """`torchleo locate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from torchleo.cli import shared
 from torchleo.core.errors import InputError
+
+if TYPE_CHECKING:
+    from torchleo.estimators.fix import Fix
+    from torchleo.signal.frames import Frames
 
 
 def locate(
@@ -52,9 +56,16 @@ def locate(
     Search(**given)
     chosen = locating.choose(estimator, checkpoint)
     as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
+
+    def estimate(frames: "Frames") -> "Fix":
+        setup = locating.prepared(frames.setup, settings, **given)
+        fix = chosen(frames.replace(setup=setup))
+        locating.warn_of_clocks_past_limits(fix, setup)
+        return fix
+
     if not locate_files(
         files,
-        lambda frames: locating.locate(frames, chosen, scenario=settings, **given),
+        estimate,
         layout,
         resolve_device(device),
         as_json,

@@ -1,8 +1,6 @@
-"""The posterior mean and covariance under the prior, by importance sampling.
+"""The `bayes` estimator: the posterior mean and covariance under the prior, by importance sampling.
 
-The points are a fixed low-discrepancy sequence, so the result is deterministic. They are spread over the prior,
-over a Gaussian at each of the likelihood's peaks, and over a Gaussian fitted to what those found. The Gaussians
-shrink with the noise, so there is no grid to put a floor under the error.
+The posterior is over four numbers: x, y, z and the direct path's delay in metres, which stands for the clock bias.
 """
 
 import dataclasses
@@ -36,7 +34,10 @@ from torchleo.model.state import (
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
+# A covariance of four numbers needs more points than that.
 _FEWEST_EFFECTIVE_POINTS = 5.0
+# Data and prior conflict if the best point that the prior allows is e²⁰ times less likely than the likelihood's peak.
+# A chi-square of five degrees of freedom passes that about once in 10⁷.
 _CONFLICT_LOG_ODDS = 20.0
 
 
@@ -54,6 +55,7 @@ class Posterior:
     peak_precision: Float64[Tensor, "frames 4 4"]
     """With `peak_mean`, Laplace's approximation at the best fit, times a Gaussian like the prior."""
     effective_points: Float64[Tensor, " frames"]
+    """The effective sample size of the importance weights, 1/Σw²."""
     conflict: Bool[Tensor, " frames"]
     """The signal comes from outside the prior's box, or has a strength that the link budget rules out."""
 
@@ -64,54 +66,61 @@ def posterior_mean(snapshot: Snapshot) -> Fix:
 
 
 def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
-    """Moments of the position and the direct delay. The prior's clock bias and CFO count only with no signal."""
+    """The posterior's moments, and their fix. The prior's clock bias and CFO count only with no signal."""
+    # 1. Find the likelihood's peaks, and put a Gaussian on each (Laplace's approximation).
     position_prior, prior = PositionPrior.of(snapshot.setup), prior_mean(snapshot.setup)
     solution = solve(snapshot, sampling.fit)
-    likelihood = Likelihood(solution)
     centres, precisions = _laplace(snapshot, solution, prior)
-    peaks = GaussianProposal.of(_slid_inside(position_prior, centres, precisions), precisions, sampling.at_each_peak)
+    peaks = GaussianProposal.of(
+        _moved_into_the_box(position_prior, centres, precisions), precisions, sampling.at_each_peak
+    )
+
+    # 2. Integrate the posterior, with those Gaussians and the prior as proposals.
+    likelihood = Likelihood(solution)
     mean, covariance, effective, explained = posterior_moments(likelihood, position_prior, peaks, sampling)
 
+    # 3. Test whether the data and the prior agree, and whether the integral can be trusted.
     best, diagnosis = solution.best, solution.diagnosis
     noise = diagnosis.effective_noise
     allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1] / noise
     conflict = diagnosis.detected & ~(explained > best.explained[:, 0] / noise - allowance)
-    absent = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
-    unobservable = absent | (diagnosis.status == Status.NO_DIRECT_PATH)
-    thin = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
+    ris_ruled_out = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
+    unobservable = ris_ruled_out | (diagnosis.status == Status.NO_DIRECT_PATH)
+    too_few_points = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
 
-    # In a conflict the posterior is a sliver at the box's edge; the nearest point to the likelihood's peak is safer.
-    inside = position_prior.nearest(solution.fix.position[:, None])[:, 0]
-    moved = inside - solution.fix.position
-    safe = solution.fix.covariance + moved[:, :, None] * moved[:, None, :]
-    use_peak = conflict & ~unobservable & safe.isfinite().all(-1).all(-1)
-    use_prior = (unobservable | conflict) & ~use_peak
-    anchor_delay = likelihood.anchor[:, DIRECT_DELAY, None]
-    delay_only = torch.cat([torch.zeros_like(inside), likelihood.delay_variance], -1).diag_embed()
-    for chosen, place, spread in (
-        (thin, mean[:, :3], prior.covariance),
+    # 4. Where not, fall back. In a conflict the posterior is a sliver at the edge of the box, so the point of the box
+    # nearest to the ml fix is safer.
+    nearest = position_prior.nearest(solution.fix.position[:, None])[:, 0]
+    moved = nearest - solution.fix.position
+    nearest_covariance = solution.fix.covariance + moved[:, :, None] * moved[:, None, :]
+    use_nearest = conflict & ~unobservable & nearest_covariance.isfinite().all(-1).all(-1)
+    use_prior = (unobservable | conflict) & ~use_nearest
+    of_delay = torch.cat([torch.zeros_like(nearest), likelihood.delay_variance], -1).diag_embed()
+    for chosen, position, position_covariance in (
+        (too_few_points, mean[:, :3], prior.covariance),
         (use_prior, prior.position, prior.covariance),
-        (use_peak, inside, safe),
+        (use_nearest, nearest, nearest_covariance),
     ):
-        mean = torch.where(chosen[:, None], torch.cat([place, anchor_delay], -1), mean)
-        padded = torch.nn.functional.pad(spread, (0, 1, 0, 1)) + delay_only
-        covariance = torch.where(chosen[:, None, None], padded, covariance)
+        mean = torch.cat([position, likelihood.anchor[:, DIRECT_DELAY, None]], -1).where(chosen[:, None], mean)
+        padded = torch.nn.functional.pad(position_covariance, (0, 1, 0, 1)) + of_delay
+        covariance = padded.where(chosen[:, None, None], covariance)
 
+    # 5. Report.
     tests = [
         (conflict, Status.MODEL_MISFIT),
         *((solution.fix.status == code, code) for code in NO_POSITION),
-        (thin, Status.NOT_CONVERGED),
+        (too_few_points, Status.NOT_CONVERGED),
     ]
-    fix = fix_at(snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
-    # Without the direct path the position falls back on the prior, but the direction is still the measured one.
-    channel = fix.channel.replace(azimuth=solution.fix.channel.azimuth, elevation=solution.fix.channel.elevation)
-    measured = fix.replace(
-        channel=channel, azimuth_std=solution.fix.azimuth_std, elevation_std=solution.fix.elevation_std
-    )
-    fix = measured.where(fix.status == Status.NO_DIRECT_PATH, fix)
-    silent = is_one_of(fix.status, Status.NO_SIGNAL, Status.NON_FINITE)
-    fix = prior.replace(status=fix.status).where(silent, fix)
+    fix = fix_at(solution.snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
+    fix = _with_angles_of(solution.fix, fix).where(fix.status == Status.NO_DIRECT_PATH, fix)
+    fix = prior.replace(status=fix.status).where(is_one_of(fix.status, Status.NO_SIGNAL, Status.NON_FINITE), fix)
     return Posterior(fix, solution, likelihood, mean, covariance, centres[:, 0], precisions[:, 0], effective, conflict)
+
+
+def _with_angles_of(measured: Fix, fix: Fix) -> Fix:
+    """Without the direct path the position falls back on the prior, but the direction has still been measured."""
+    channel = fix.channel.replace(azimuth=measured.channel.azimuth, elevation=measured.channel.elevation)
+    return fix.replace(channel=channel, azimuth_std=measured.azimuth_std, elevation_std=measured.elevation_std)
 
 
 def fix_at(
@@ -164,7 +173,7 @@ def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor
         state, information = _on_grating_lobes(setup, state, information, prior)
     position = position_of(setup, state)
     slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
-    # The rates stay at the anchor's.
+    # The range rates are held at their fitted values.
     slopes[..., RATES, :] = slopes[..., COSINES.stop :, :] = 0
     likelihood_precision = slopes.mT @ information @ slopes
     variance = prior.covariance.diagonal(dim1=-2, dim2=-1)
@@ -186,8 +195,8 @@ def _on_grating_lobes(setup: Setup, state: Tensor, information: Tensor, prior: F
     return state, information
 
 
-def _slid_inside(position_prior: PositionPrior, mean: Tensor, precision: Tensor) -> Tensor:
-    """A peak outside the box would waste its points, so it slides in along its own correlations, an axis at a time."""
+def _moved_into_the_box(position_prior: PositionPrior, mean: Tensor, precision: Tensor) -> Tensor:
+    """A peak outside the box would waste its points. So condition it on each wall that it crosses, in turn."""
     covariance = torch.linalg.inv_ex(precision)[0]
     for axis in (2, 0, 1, 2):
         outside = (position_prior.nearest(mean[..., :3]) - mean[..., :3])[..., axis, None]

@@ -21,12 +21,16 @@ from torchleo.model.state import DIRECT_DELAY, RATES, extra_path_at_mid_frame
 from torchleo.signal.bands import WeightedBands
 from torchleo.signal.snapshot import slow_time_response
 
-# Covers the gains' change over the frame and what leaks between subcarriers.
+# Ten times the gains' change over a Table I frame, which also covers what leaks between subcarriers.
 _LEAST_GAIN_UNCERTAINTY = 1e-3
 
 
 class Likelihood:
-    """About an *anchor*: the fitted rates and direct gain, or the direct path's alone if no RIS path was detected."""
+    """The marginal likelihood of (x, y, z, direct delay) in one snapshot.
+
+    The range rates and the direct path's amplitude are known far better than the position, so they are held fixed.
+    `anchor` is the state that they come from: the fit of `ml`, or the snapshot's reference if no RIS path was detected.
+    """
 
     def __init__(self, solution: Solution) -> None:
         snapshot = solution.snapshot
@@ -68,7 +72,7 @@ class Likelihood:
     def __call__(
         self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype
     ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
-        """Log-likelihood of (x, y, z, direct delay), and the explained energy over the noise that leads it.
+        """The log-likelihood of each point, and its leading term: the energy that the point explains, over the noise.
 
         complex64 serves wherever the RIS path is under 50 dB or the point is far from its peak.
         """

@@ -1,4 +1,9 @@
-"""."""
+"""Multiple importance sampling with the balance heuristic: each point is weighted by the sum of all proposals.
+
+The proposals are the prior, a Gaussian at each of the likelihood's peaks, and a Gaussian fitted to what those found.
+The Gaussians shrink with the noise, so no grid puts a floor under the error. The points are a fixed low-discrepancy
+sequence, so the result is deterministic.
+"""
 
 import dataclasses
 import math
@@ -14,12 +19,13 @@ from torchleo.model.state import DIRECT_DELAY
 
 # The root of x⁵ = x + 1, whose powers step through four dimensions evenly (Roberts, 2018).
 _GOLDEN_4D = 1.1673039782614187
+# A proposal must have wider tails than the posterior. This much costs about a quarter of the effective points.
 _WIDENING = 1.25
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampling:
-    """How many points go where."""
+    """How many points each proposal gets. The tests hold the result to a brute-force integral."""
 
     fit: Iterations = dataclasses.field(default_factory=Iterations)
     over_prior: int = 320
@@ -29,6 +35,8 @@ class Sampling:
 
 @dataclasses.dataclass(frozen=True)
 class GaussianProposal:
+    """Some Gaussians for each frame, with `count` points from each."""
+
     mean: Tensor
     root: Tensor
     """The lower Cholesky factor of the precision."""

@@ -21,8 +21,8 @@ _PRIOR_VARIANCE = 1 / 3
 _UNOBSERVABLE_SHARE = 0.5
 # Two for each beam of a surface of 16 elements.
 _CHORD_POINTS = 33
-# A grating lobe this many standard deviations outside the unit circle may still be the true direction.
-_ALIAS_SIGMAS = 5.0
+# Errors of up to this many standard deviations are allowed for. One in 4000 is larger, in a given direction.
+PLAUSIBLE_SIGMAS = 3.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Direction:
     """Whether the profiles fail to tell the cosine along x, and that along z."""
     aliased: Bool[Tensor, " frames"]
     """Whether the array sees another direction in front of it as the same."""
+    sigma_steps: Float64[Tensor, "frames 2 state"]
+    """Two independent errors of the state, each of one standard deviation, which span those of the direction."""
 
 
 def direction_of(
@@ -50,7 +52,8 @@ def direction_of(
     over that cone, weighted by the energy that the surface sends each way, and the azimuth's standard deviation
     includes the spread over it. The cone's own angle, arccos(cos(azimuth)·cos(elevation)), stays as it was measured.
     """
-    covariance = _cosine_covariance(setup, information)
+    state_covariance = _state_covariance(setup, information)
+    covariance = state_covariance[:, COSINES, COSINES]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     unobservable = ~(variance < _UNOBSERVABLE_SHARE * _PRIOR_VARIANCE)
     on_cone = unobservable[:, 1] & ~unobservable[:, 0]
@@ -64,19 +67,30 @@ def direction_of(
 
     lobes = grating_lobes(cosines, setup.spacing_ratio)
     radius, outward = torch.linalg.vector_norm(lobes, dim=-1), functional.normalize(lobes, dim=-1)
-    margin = _ALIAS_SIGMAS * ((outward @ observed) * outward).sum(-1).sqrt()
+    margin = PLAUSIBLE_SIGMAS * ((outward @ observed) * outward).sum(-1).sqrt()
     aliased = (radius < 1 + margin).any(-1)
-    return Direction(cosines, angle_variance.sqrt().masked_fill(unobservable, torch.inf), unobservable, aliased)
+    angle_std = angle_variance.sqrt().masked_fill(unobservable, torch.inf)
+    return Direction(cosines, angle_std, unobservable, aliased, _sigma_steps(cosines, state_covariance))
 
 
-def _cosine_covariance(setup: Setup, information: Tensor) -> Float64[Tensor, "frames 2 2"]:
+def _state_covariance(setup: Setup, information: Tensor) -> Float64[Tensor, "frames state state"]:
     """The search limits act as a prior, so the inverse exists even where a path is missing."""
     numerology, search, free = setup.numerology, setup.search, free_directions(setup)
     variances = [search.max_extra_path**2] * 2 + [numerology.rate_cell**2] * 2 + [_PRIOR_VARIANCE] * 2
     variances += [search.max_speed**2] * 2 if setup.moving else []
     prior = torch.tensor(variances, dtype=torch.float64, device=setup.device).reciprocal().diag()
-    covariance = free @ torch.linalg.inv_ex(free.mT @ (information + prior) @ free)[0] @ free.mT
-    return covariance[:, COSINES, COSINES]
+    return free @ torch.linalg.inv_ex(free.mT @ (information + prior) @ free)[0] @ free.mT
+
+
+def _sigma_steps(cosines: Tensor, covariance: Tensor) -> Float64[Tensor, "frames 2 state"]:
+    """One standard deviation of the cosines away from boresight, then across that; the rest follows, if correlated."""
+    outward = functional.normalize(cosines + 1e-12, dim=-1)
+    steps = []
+    for axis in (outward, torch.stack([-outward[:, 1], outward[:, 0]], -1)):
+        step = (covariance[..., COSINES] * axis[:, None]).sum(-1)
+        steps.append(step * (step[:, COSINES] * axis).sum(-1, keepdim=True).clamp_min(1e-300).rsqrt())
+        covariance = covariance - steps[-1][:, :, None] * steps[-1][:, None, :]
+    return torch.stack(steps, 1)
 
 
 def _mean_over_cone(setup: Setup, x_cosine: Tensor, energy_table: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torchleo.signal.snapshot import Snapshot, path_constant
 
 # As for the detection of the direct path: chance passes it about once in 10⁶ searches.
 _THRESHOLD = 25.0
-# Symbols whose power is read. With fewer, the true direction no longer stands above the sidelobes.
+# Symbols whose power is read. The true direction's score stands about their square root above the sidelobes.
 _SYMBOLS = 64
 
 

@@ -22,11 +22,11 @@ from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE
 from torchleo.signal.snapshot import Snapshot
 
 # An echo's visible residual is its second-order part; the first-order part, which moves the delay, is larger.
-# The factor was found by trial, for 95% coverage on `urban`.
+# With this factor the 95% region keeps its coverage on `urban`.
 _HIDDEN_ECHO_ENERGY = 4.0
 # The model does not fit if the residual at some delay holds this share of the energy that tells the direction,
 _MISFIT_SHARE = 0.5
-# or if the direct path fluctuates by this many times the RIS path's energy. Both were found by trial on `harsh`.
+# or if the direct path fluctuates by this many times the RIS path's energy. Both are judgements.
 _DIRECT_MISFIT_FACTOR = 4.0
 
 

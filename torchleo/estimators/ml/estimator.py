@@ -23,7 +23,7 @@ from torchleo.signal.snapshot import Snapshot
 
 # A fix is ambiguous if a peak over 5 standard deviations away is at least a hundredth as likely.
 _RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
-# The echo model wins if it explains this share more of the RIS path. Found by trial on `urban` with beams.
+# The echo model wins if it explains this share more of the RIS path. A judgement, between noise and a real gain.
 _ECHO_GAIN_SHARE = 0.3
 # And that gain must be this many times the noise, which chance passes about once in 10⁶.
 _ECHO_GAIN_OVER_NOISE = 25.0
@@ -31,7 +31,7 @@ _ECHO_GAIN_OVER_NOISE = 25.0
 
 @dataclasses.dataclass(frozen=True)
 class Iterations:
-    """How much work goes into a fit. More changed no error on `street` or `street-beam`."""
+    """How much work goes into a fit. These are enough to meet the bound (docs/estimators.md)."""
 
     candidates: int = 2
     """Peaks of the grid search that are refined, for each model."""

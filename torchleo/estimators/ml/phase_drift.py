@@ -16,7 +16,7 @@ from torchleo.core.phases import power
 from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
 from torchleo.signal.snapshot import Snapshot
 
-# Polynomials that hold 98% of a Wiener phase's energy. They cost the RIS path 3% of its own at Table I.
+# Polynomials that hold nine tenths of a Wiener phase's variation. They cost the RIS path 3% of its own at Table I.
 _FEWEST_MODES = 8
 # The static share of the profiles' energy is 1/L if they are random, and over a half for beams.
 _MAX_STATIC_SHARE = 0.15

@@ -1,12 +1,13 @@
 """From the best fit to a `Fix`: the position, its covariance, and the tests of the geometry."""
 
 import torch
-from jaxtyping import Complex64, Float64
+from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
 
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of
-from torchleo.estimators.ml.angles import Direction, direction_of
+from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS, Direction, direction_of
 from torchleo.estimators.ml.diagnosis import Diagnosis
+from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -26,6 +27,8 @@ from torchleo.signal.snapshot import Snapshot, path_constant
 
 # A position gives back its fitted extra path far more closely than this, unless it had to be clamped.
 _EXTRA_PATH_TOLERANCE = 0.05
+# What `evaluate` counts as a confident miss.
+_IMPLAUSIBLE_SIGMAS = 5.0
 
 
 def scaled_information(fit: Fit, diagnosis: Diagnosis) -> tuple[Tensor, Tensor]:
@@ -51,7 +54,10 @@ def report(
     information, known_gain_information = scaled_information(fit, diagnosis)
     direction = direction_of(setup, state[:, 0, COSINES], information[:, 0], energy_table)
     state[:, 0, COSINES] = direction.cosines
-    position = position_of(setup, state)
+    steps = PLAUSIBLE_SIGMAS * direction.sigma_steps
+    with_errors = torch.cat([state, state + steps, state - steps], 1)
+    with_errors[..., COSINES] = inside_unit_circle(with_errors[..., COSINES])
+    position, sigma_points = position_of(setup, with_errors).split([1, 4], 1)
     rays = cast_rays(setup, position)
     velocity = velocity_of(setup, state, rays)
     slopes = sensitivity(setup, rays, velocity)
@@ -71,6 +77,7 @@ def report(
             (degenerate, Status.DEGENERATE),
             (direction.aliased, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS),
             (sigmas_to_go > 1, Status.NOT_CONVERGED),
+            (_leaves_the_ellipsoid(sigma_points - position, covariance[:, :3, :3]), Status.NOT_GAUSSIAN),
         ],
     )
     says_nothing = ~detected | is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
@@ -91,6 +98,16 @@ def report(
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
     )
+
+
+def _leaves_the_ellipsoid(errors: Float64[Tensor, "frames points 3"], covariance: Tensor) -> Bool[Tensor, " frames"]:
+    """Whether a plausible error of the direction would be an implausible one by the position's covariance.
+
+    Near the plane of the surface, and where the two paths are nearly as long, the position is far from linear in the
+    direction cosines. Its error then lies along a curve, which no covariance describes.
+    """
+    distances = (errors * torch.linalg.solve_ex(covariance, errors.mT)[0].mT).sum(-1)
+    return (distances > _IMPLAUSIBLE_SIGMAS**2).any(-1)
 
 
 def _naming_a_missing_angle(diagnosis: Diagnosis, direction: Direction) -> Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchleo.core.errors import InputError
+from torchleo.signal.setup import check_real_profile
 
 _COMPLEX = ("samples", "pilots", "ris_profile", "true_gains")
 _RADIO_RANGES = {
@@ -37,17 +38,16 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
     elif name == "ris_profile":
         largest = np.abs(values).max()
         require(largest < 1e6, "ris_profile holds reflection coefficients above 1e6")
-        require(
-            values.imag.any() or largest < 1.01,
-            "ris_profile is real and exceeds 1; give exp(jω), not phases or states",
-        )
+        if not values.imag.any():
+            check_real_profile(values.real)
     elif name == "ris_rotation":
         values = _nearest_rotation(values)
     elif name in _RADIO_RANGES:
         low, high = _RADIO_RANGES[name]
+        unit = "in Hz" if name.endswith("_hz") else "as a share of the useful symbol"
         require(
             ((values >= low) & (values <= high)).all(),
-            f"{name} must be from {low:g} to {high:g}; check its unit",
+            f"{name} must be from {low:g} to {high:g}, {unit}",
         )
     elif name in ("noise_variance", "prior_rough_fix_sigma"):
         require((values > 0).all(), f"{name} must be above 0")

@@ -12,7 +12,7 @@ from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import checked_spacing
 from torchleo.io.schema.arrays import FORMAT_VERSION, PER_FRAME, SEARCH, SIGNALS
 from torchleo.io.schema.checks import checked, require
-from torchleo.io.schema.layout import Field, grid_fields, small_field
+from torchleo.io.schema.layout import Field, grid_fields, profile_as_grid, small_field
 from torchleo.io.schema.transmitter import transmitter_arrays
 from torchleo.io.stored import Stored, reading
 from torchleo.signal.numerology import Numerology
@@ -39,7 +39,7 @@ class Contents:
         self._keep_needed(path)
         self.ris_shape = self._ris_shape()
         layout = layout or ("numpy" if not self._is_mat else "matlab" if "matlab_layout" in arrays else None)
-        self.fields, frames_last = grid_fields(arrays, math.prod(self.ris_shape), layout)
+        self.fields, frames_last = self._grid_fields(layout)
         symbols, subcarriers = self.fields[self.signal or "pilots"].shape
         check_frame_size(subcarriers, symbols, self.ris_shape)
         self.rows = self._count_rows()
@@ -109,6 +109,17 @@ class Contents:
             raise InputError(f"ris_shape is {sides.tolist()}; it must be two whole numbers of 1 or more")
         check_frame_size(1, 1, (int(sides[0]), int(sides[1])))
         return int(sides[0]), int(sides[1])
+
+    def _grid_fields(self, layout: str | None) -> tuple[dict[str, Field], bool]:
+        """`grid_fields`, with the profile taken as a grid of x by z if it does not fit as it is."""
+        elements = math.prod(self.ris_shape)
+        try:
+            return grid_fields(self._arrays, elements, layout)
+        except InputError:
+            profile = profile_as_grid(self._arrays["ris_profile"], self.ris_shape, self._is_mat)
+            if profile is None:
+                raise
+        return grid_fields(self._arrays, elements, layout, profile)
 
     def _count_rows(self) -> int:
         if self.signal is not None:

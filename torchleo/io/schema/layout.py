@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -46,11 +47,17 @@ class Field:
         return values.reshape(-1, *self.shape)
 
 
-def grid_fields(arrays: Mapping[str, Stored], elements: int, layout: str | None) -> tuple[dict[str, Field], bool]:
-    """The fields of those of `GRIDS` that are there; and whether the frame axis comes last."""
+def grid_fields(
+    arrays: Mapping[str, Stored], elements: int, layout: str | None, profile: Field | None = None
+) -> tuple[dict[str, Field], bool]:
+    """The fields of those of `GRIDS` that are there; and whether the frame axis comes last.
+
+    `profile` is that of ris_profile, if it is known already.
+    """
+    known = {} if profile is None else {"ris_profile": profile}
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"layout is {layout!r}; choose numpy or matlab")
-    names = [name for name in GRIDS if name in arrays]
+    names = [name for name in GRIDS if name in arrays and name not in known]
     for name in names:
         if len(arrays[name].shape) not in (2, 3) or 0 in arrays[name].shape:
             raise InputError(
@@ -60,7 +67,8 @@ def grid_fields(arrays: Mapping[str, Stored], elements: int, layout: str | None)
     # One habit for all arrays is likelier than a mixture, so mixtures count only if no single habit fits.
     for choices in ([[axes] * len(names) for axes in options], itertools.product(options, repeat=len(names))):
         readings = [
-            {name: _grid(arrays[name], axes) for name, axes in zip(names, choice, strict=True)} for choice in choices
+            {name: _grid(arrays[name], axes) for name, axes in zip(names, choice, strict=True)} | known
+            for choice in choices
         ]
         fitting = {_meaning(fields): fields for fields in readings if _mismatch(fields, elements) is None}
         if len(fitting) > 1:
@@ -73,9 +81,35 @@ def grid_fields(arrays: Mapping[str, Stored], elements: int, layout: str | None)
             axes = [field.frame_axis for field in fields.values() if field.frame_axis is not None]
             return fields, axes[0] > 0 if axes else fields[names[0]].transposed
     # The reading that comes closest names the array that is most likely wrong.
-    readings = [{name: _grid(arrays[name], axes) for name in names} for axes in options]
+    readings = [{name: _grid(arrays[name], axes) for name in names} | known for axes in options]
     nearest = max(readings, key=lambda fields: (fields["ris_profile"].shape[1] == elements, -fields[names[0]].frames))
     raise InputError(_mismatch(nearest, elements) or "the arrays' shapes do not agree")
+
+
+def profile_as_grid(stored: Stored, ris_shape: tuple[int, int], matlab: bool) -> Field | None:
+    """The field of a profile stored as [Nx, Nz, L, frames] or [frames, L, Nx, Nz], with or without the frames.
+
+    None if it is neither. If it could be both, as with L = Nx = Nz, it is the first in a MATLAB file.
+    """
+    shape, last = stored.shape, len(stored.shape) - 2
+    if len(shape) not in (3, 4):
+        return None
+    places = [at for at in ((0, last) if matlab else (last, 0)) if shape[at : at + 2] == ris_shape]
+    if not places and ris_shape[::-1] in (shape[:2], shape[last:]):
+        raise InputError(
+            f"ris_profile has the shape {list(shape)}, with z before x; ris_shape is {list(ris_shape)}, so permute it "
+            "to [Nx, Nz, L] with z counting upwards"
+        )
+    if not places:
+        return None
+    at = places[0]
+
+    def read(axis: int | None, part: slice) -> np.ndarray:
+        values = stored.read(axis if axis is None or axis < at else axis + 1, part)
+        return values.reshape(*values.shape[:at], -1, *values.shape[at + 2 :])
+
+    flat = Stored((*shape[:at], math.prod(ris_shape), *shape[at + 2 :]), read)
+    return _grid(flat, LAYOUTS["matlab" if at == 0 else "numpy"])
 
 
 def small_field(name: str, stored: Stored, shape: Shape, frames: int, frames_last: bool) -> Field:

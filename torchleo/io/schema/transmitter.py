@@ -13,6 +13,7 @@ from torchleo.io.schema.checks import require
 LOCAL = ("sat_position", "sat_velocity", "sat_acceleration")
 EARTH_FIXED = ("sat_position_ecef", "sat_velocity_ecef", "sat_acceleration_ecef", "site")
 ON_GROUND = ("tx_position",)
+# Metres. Any low orbit that is given in kilometres falls under the first; the second is beyond the Moon.
 _LOWEST_SATELLITE, _FARTHEST = 50e3, 1e9
 # The Earth's rotation changes a low satellite's speed over the ground by up to 7%.
 _SPEED_TOLERANCE = 0.08

@@ -8,7 +8,7 @@ from torchleo.core.errors import InputError
 from torchleo.io.sigmf.waveform import Arrival, Sampler, turn
 from torchleo.io.stored import optional_module
 
-# Symbols that are matched, half at each end of the frame. At Table I size they find it from an snr_db of 35.
+# Symbols that are matched, half at each end of the frame. Their spread fixes its length as well as its start.
 _SYMBOLS = 48
 # A CFO midway between two guesses costs 1.3 dB.
 _CFO_STEP_IN_SUBCARRIERS = 0.6

@@ -1,1 +1,4 @@
-"""Real-world effects. Each acts on a Setup, on Paths or on samples, and draws from a stream of its own name."""
+"""Real-world effects. Each changes the true geometry, the paths or the samples, and has random numbers of its own.
+
+Start with `chain`, which lists them in the order in which they act.
+"""

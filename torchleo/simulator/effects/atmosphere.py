@@ -11,7 +11,9 @@ from torchleo.geometry.constants import EARTH_RADIUS, SPEED_OF_LIGHT
 from torchleo.scenario.effects import Effects
 from torchleo.simulator.effects.state import Propagation
 
+# The thin shell of the Klobuchar model, in metres.
 _IONOSPHERE_HEIGHT = 350e3
+# Sinusoids in the sum that stands for a Gaussian process; the usual few dozen of a Jakes simulator.
 _SCINTILLATION_TONES = 32
 
 

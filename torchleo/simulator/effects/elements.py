@@ -12,6 +12,7 @@ from torchleo.geometry.surface import cosines_of, per_axis, steering
 from torchleo.scenario.effects import Effects
 from torchleo.signal.setup import Setup
 
+# The series ends where its terms are 80 dB under the RIS path.
 _COUPLING_ACCURACY = 1e-4
 
 

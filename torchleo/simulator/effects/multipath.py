@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ _TAPS = {
 }
 # Mean log10 of the delay spread in seconds: dense urban, S band, line of sight, at 10°, 20°, ... 90°.
 _DENSE_URBAN = (-7.12, -7.28, -7.45, -7.73, -7.91, -8.14, -8.23, -8.28, -8.36)
+# Our choice, for cars and the lower floors of buildings.
 _HIGHEST_SCATTERER = math.radians(30)
 
 
@@ -48,6 +50,12 @@ def tapped_delay_line(state: Propagation, effects: Effects, stream: Stream) -> P
         doppler = doppler + dot(truth.velocity[:, None], turned) / SPEED_OF_LIGHT
     echoes = state.with_echoes(paths.delay[:, :1] + delays[1:] * spread, doppler, paths.gain[:, :1] * taps[:, 1:, None])
     return echoes.scaled(0, taps[:, 0])
+
+
+def last_tap_delay(effects: Effects, elevation_deg: float) -> float:
+    """Seconds from the first tap of the TDL to its last."""
+    spread = 10 ** float(np.interp(elevation_deg, range(10, 91, 10), _DENSE_URBAN))
+    return _TAPS[effects.tdl][-1][0] * (spread if effects.delay_spread is None else effects.delay_spread)
 
 
 def dense_urban_spread(elevation: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchleo.core.streams import Stream
 from torchleo.scenario.effects import Effects
 from torchleo.signal.numerology import Numerology
 
+# Distortion up to the seventh order then does not alias back into the band.
 _OVERSAMPLING = 4
 
 
