@@ -23,7 +23,7 @@ from torchleo.estimators.ml.estimator import maximum_likelihood
 from torchleo.estimators.paper import algorithm_1
 from torchleo.estimators.prior import prior_mean
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
-from torchleo.receiver.acquisition import acquire
+from torchleo.receiver.acquisition import acquire, check_snapshot
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
 from torchleo.signal.setup import Setup
@@ -51,7 +51,7 @@ class Estimator:
         if isinstance(observed, Frames):
             observed.check()
         else:
-            observed.setup.check(len(observed))
+            check_snapshot(observed)
         if observed.setup.ris_profile.dtype != torch.complex64:
             single = compact(observed.setup.ris_profile).to(torch.complex64)
             observed = observed.replace(setup=observed.setup.replace(ris_profile=single))
@@ -180,13 +180,14 @@ def _shipped(kind: str) -> TrainedNetwork:
 def _imported(name: str) -> Any:
     module_name, _, attribute = name.partition(":")
     # An installed command does not have the current folder on its path, as `python` does.
-    sys.path.append(str(Path.cwd()))
+    sys.path.append(folder := str(Path.cwd()))
     try:
         found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module_name))
     except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
         raise InputError(f"cannot load the estimator {name}: {error}") from None
     finally:
-        sys.path.remove(str(Path.cwd()))
+        # The last copy is ours; the folder may also stand at the front.
+        del sys.path[-1 - sys.path[::-1].index(folder)]
     return found() if isinstance(found, type) else found
 
 

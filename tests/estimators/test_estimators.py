@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import sys
+from pathlib import Path
 
 import numpy as np
 import numpy_baseline
@@ -283,3 +285,19 @@ def test_paper_beside_ml_shares_its_solution_and_is_the_same_as_alone(monkeypatc
     monkeypatch.setattr("torchleo.estimators.ml.estimator.solve", lambda *given: solved.append(1) or solve(*given))
     beside, _ = locate_each([resolve("paper"), resolve("ml")], frames)
     assert len(solved) == 1 and torch.equal(beside.covariance, alone.covariance)
+
+
+def test_a_snapshots_search_widens_only_as_far_as_its_bands_tell_delays_apart():
+    observed, truth = snapshots(small(), 2, 70)
+    assert distance(torchleo.locate(observed, max_extra_path=200), truth).max() < 0.5
+    with pytest.raises(torchleo.InputError, match="sub-bands tell paths apart only up to 230 m"):
+        torchleo.locate(observed, max_extra_path=400)
+
+
+def test_importing_a_users_estimator_leaves_the_path_as_it_was(tmp_path, monkeypatch):
+    (tmp_path / "at_the_surface.py").write_text("def estimate(frames):\n    return frames.setup.ris_position\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(Path.cwd())
+    before = list(sys.path)
+    resolve("at_the_surface:estimate")
+    assert sys.path == before

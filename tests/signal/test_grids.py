@@ -54,7 +54,7 @@ def test_a_paths_response_is_its_matched_filter_sum(seed, width, share, cycles):
     response = bands.response(
         torch.tensor([[delay]], dtype=torch.float64), torch.tensor([[focus]], dtype=torch.float64)
     )
-    assert np.linalg.norm(bands.spread(response)[0].numpy() - expected) <= 2e-3 * np.linalg.norm(expected)
+    assert np.linalg.norm(bands.to_sums(response)[0].numpy() - expected) <= 2e-3 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("name", GRIDS)
@@ -210,3 +210,9 @@ def test_a_pilot_file_sets_the_size_and_lies_beside_its_scenario(tmp_path):
 def test_a_bad_radio_is_named(keys, cause):
     with pytest.raises(InputError, match=cause):
         torchleo.Scenario.load("nr-ntn", {"radio": keys})
+
+
+def test_one_frames_comb_does_not_wrap_anothers_clock_bias():
+    frames, truth = torchleo.simulate(small("street", {"user.max_clock_bias": 8e-6, "user.clock_bias": 5e-6}), 2, 70)
+    own = torchleo.synthesize(frames.setup, truth, np.stack([QPSK, QPSK * (K % 4 == 1)]))
+    assert torchleo.locate(own).clock_bias.tolist() == pytest.approx([5e-6, 5e-6 - 1 / (4 * 60e3)], abs=1e-10)

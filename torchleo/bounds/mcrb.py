@@ -60,7 +60,7 @@ def mcrb(
 def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     assert truth.clock_bias is not None and truth.cfo is not None and truth.noise_variance is not None
     setup, paths, numerology = snapshot.setup, paths_of(truth), snapshot.setup.numerology
-    period = snapshot.bands.delay_period
+    period = 1 / (numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb)
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
     start = state_of(setup, truth.position[:, None], velocity[:, None])
     delay_m, range_rate = snapshot.direct_path_of(paths)
@@ -105,8 +105,8 @@ def _sandwich(fitter: Fitter, fit: Fit) -> Float64[Tensor, "frames free free"]:
     outer = (to_columns.mH @ gram(bands, fitter.jacobian(fit.state))[:, 0] @ to_columns).real
 
     # A differs from B by the model's curvature along the residual.
-    signal = bands.spread((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
-    residual = bands.match(fitter.snapshot.data - signal)
+    signal = bands.to_sums((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
+    residual = bands.to_coordinates(fitter.snapshot.data - signal)
     steps = _DIFFERENCE_IN_CELLS * (fitter.free * fitter.cells[:, None]).amax(0)
     moves = fitter.free.mT * steps[:, None]
     states = fit.state + torch.cat([torch.zeros_like(moves[:1]), moves, -moves])

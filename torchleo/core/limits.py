@@ -1,5 +1,9 @@
 """Size limits, checked before anything is allocated. docs/files.md lists them."""
 
+from typing import Any
+
+import numpy as np
+
 from torchleo.core.errors import InputError
 
 MAX_SUBCARRIERS = 65_536
@@ -14,6 +18,8 @@ MAX_SCENARIO_BYTES = 2**20
 MAX_ORBIT_FILE_BYTES = 2**27
 MAX_WEIGHTS_BYTES = 2**30
 MAX_SNR_DB = 200.0
+# Spacings outside these, in wavelengths, are taken for a mistake of unit.
+_SPACING_LIMITS = (0.01, 10.0)
 
 
 def check_frame_size(subcarriers: int, symbols: int, ris_shape: tuple[int, int]) -> None:
@@ -39,3 +45,15 @@ def check_bytes(size: int, what: str, remedy: str) -> None:
             f"{what} would take {size / 2**30:.0f} GiB, past the limit of "
             f"{MAX_BYTES_AT_ONCE // 2**30} GiB held at once; {remedy}"
         )
+
+
+def checked_spacing(spacing: Any, wavelength: float) -> tuple[float, float]:
+    """One or two distances between elements as a pair, for x and z, in metres."""
+    values = np.ravel(spacing).astype(float).tolist()
+    low, high = (limit * wavelength for limit in _SPACING_LIMITS)
+    if len(values) not in (1, 2) or not all(low <= value <= high for value in values):
+        raise InputError(
+            f"ris_spacing is {values}; give one or two distances in metres, from {low:.3g} to {high:.3g} "
+            f"at this wavelength of {wavelength:.3g} m"
+        )
+    return values[0], values[-1]

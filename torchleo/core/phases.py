@@ -31,7 +31,7 @@ def _quarter_turns(count: int, device: torch.device) -> Tensor:
     return torch.arange(1, 2 * count + 1, dtype=torch.float64, device=device) % 2 * (math.pi / 2)
 
 
-def wrap(value: Tensor, period: float) -> Tensor:
+def wrap(value: Tensor, period: Tensor | float) -> Tensor:
     """The alias of `value` within half a period of zero."""
     return value - period * torch.round(value / period)
 

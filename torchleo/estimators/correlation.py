@@ -19,7 +19,10 @@ from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Correlation(Batch):
-    """For a path that is g = Ω·a along the symbols, with the profiles Ω and a steering vector a, by a response b."""
+    """Sufficient statistics for a RIS path (Ωa) ⊗ b.
+
+    Ω holds the profiles, a is the steering vector of a direction, and b the sub-band response of a delay.
+    """
 
     dynamic: Complex64[Tensor, "frames size elements"]
     """bᵀ·dynamic·a is the inner product of the data's dynamic component with the path."""
@@ -40,8 +43,8 @@ def correlate(
     relative = torch.stack([-range_rates[:, 0], range_rates[:, 1] - range_rates[:, 0]], 1)
     undo_direct, ris_doppler = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
     data = snapshot.data * undo_direct
-    static = bands.match(data).sum(1, dtype=torch.complex128) / root
-    dynamic = bands.match(data - bands.spread((static / root).to(data.dtype)[:, None])).conj() * ris_doppler
+    static = bands.to_coordinates(data).sum(1, dtype=torch.complex128) / root
+    dynamic = bands.to_coordinates(data - bands.to_sums((static / root).to(data.dtype)[:, None])).conj() * ris_doppler
     weights = (bands.symbol_weights(data.device) / root).float()[..., None]
     tables = torch.cat([dynamic, ris_doppler * weights], -1).mT @ profile
     return Correlation(tables[:, :-1], static, tables[:, -1])

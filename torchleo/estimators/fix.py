@@ -86,7 +86,7 @@ class Fix(Batch):
     position: Float64[Tensor, "frames 3"]
     """Of the user, in metres; for one who moves, at the middle of the frame."""
     clock_bias: Float64[Tensor, " frames"]
-    """In seconds, within ±1/(2Δf)."""
+    """In seconds, within ±1/(2Δf); within ±1/(2cΔf) if all pilots lie on one comb of c."""
     cfo: Float64[Tensor, " frames"]
     """The carrier frequency offset, relative: 1e-6 is 1 ppm."""
     covariance: Float64[Tensor, "frames 3 3"]

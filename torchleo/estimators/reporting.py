@@ -3,7 +3,6 @@
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.core.phases import wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.directions import angles, dot
 from torchleo.geometry.surface import direction_from
@@ -20,7 +19,7 @@ def clocks(
     numerology = snapshot.setup.numerology
     doppler = snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
     delay = snapshot.delay[:, None] + (state[..., DIRECT_DELAY] - rays.direct_length) / SPEED_OF_LIGHT
-    clock_bias = wrap(delay + doppler * numerology.mid_time, snapshot.bands.delay_period)
+    clock_bias = snapshot.bands.wrapped(delay + doppler * numerology.mid_time)
     return clock_bias, doppler - rays.direct_rate / SPEED_OF_LIGHT
 
 

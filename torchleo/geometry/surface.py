@@ -5,33 +5,15 @@ through its direction cosines, the x and z parts of the unit vector, and a refle
 directions. That sum, times the spacing in half wavelengths, is the path's *spatial frequency*. It repeats every 2.
 """
 
-from typing import Any
-
-import numpy as np
 import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
-from torchleo.core.errors import InputError
 from torchleo.core.phases import centred_range, outer_phasor, wrap
 
 # Ellingson, arXiv 1912.06759: it gives a half-wavelength cell the gain of its own area.
 _ELEMENT_PATTERN_EXPONENT = 0.57
-# Spacings outside these, in wavelengths, are taken for a mistake of unit.
-_SPACING_LIMITS = (0.01, 10.0)
-
-
-def checked_spacing(spacing: Any, wavelength: float) -> tuple[float, float]:
-    """One or two distances between elements as a pair, for x and z, in metres."""
-    values = np.ravel(spacing).astype(float).tolist()
-    low, high = (limit * wavelength for limit in _SPACING_LIMITS)
-    if len(values) not in (1, 2) or not all(low <= value <= high for value in values):
-        raise InputError(
-            f"ris_spacing is {values}; give one or two distances in metres, from {low:.3g} to {high:.3g} "
-            f"at this wavelength of {wavelength:.3g} m"
-        )
-    return values[0], values[-1]
 
 
 def in_half_wavelengths(spacing: tuple[float, float] | None, wavelength: float) -> tuple[float, float]:

@@ -43,7 +43,7 @@ def state_information(
 class InverseInformation:
     """A pseudo-inverse of a Fisher matrix, which also knows the quantities that the matrix leaves unobservable."""
 
-    known: Float64[Tensor, "*batch unknowns unknowns"]
+    covariance_root: Float64[Tensor, "*batch unknowns unknowns"]
     """A square root of the covariance, over the directions that have information."""
     null_space: Float64[Tensor, "*batch unknowns unknowns"]
     """The directions that have none."""
@@ -70,6 +70,6 @@ class InverseInformation:
     ) -> Float64[Tensor, "... quantities quantities"]:
         """Covariance of quantities with these gradients; infinite in the rows and columns of the unobservable."""
         gradients = gradients * self.scale[..., None, :]
-        root = gradients @ self.known
+        root = gradients @ self.covariance_root
         finite = (gradients @ self.null_space).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)
         return torch.where(finite[..., :, None] & finite[..., None, :], root @ root.mT, torch.inf)

@@ -92,7 +92,7 @@ def normal_equations(
     matched_data: Complex128[Tensor, "frames symbols size"],
     weight: Float64[Tensor, "frames points"],
 ) -> NormalEquations:
-    """For the data after `Bands.match`."""
+    """For the data after `Bands.to_coordinates`."""
     size, root = factors.slow.shape[-2], math.sqrt(factors.slow.shape[-1])
     conjugate, removed = factors.slow.conj().resolve_conj(), (1 - weight)[..., None, None]
     on_data = (conjugate.flatten(1, 2) @ matched_data).unflatten(1, (-1, size))
@@ -132,7 +132,7 @@ def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tenso
     return (rows @ rows.mH).mT
 
 
-def drifting_profile(
+def profile_with_motion(
     setup: Setup, state: Float64[Tensor, "frames points state"]
 ) -> Complex[Tensor, "frames points symbols elements"]:
     """The profiles as a moving user sees them: the direction turns, and the distance is not quite linear in time."""
@@ -160,7 +160,7 @@ def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 
         setup.ris_shape, setup.spacing_ratio, profile.dtype, state.device
     )
     if setup.moving:
-        gains = weights @ drifting_profile(setup, state).mT
+        gains = weights @ profile_with_motion(setup, state).mT
     else:
         gains = (weights.flatten(1, 2) @ profile.mT).unflatten(1, (-1, 3))
     return gains.to(torch.complex128)

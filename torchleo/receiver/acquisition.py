@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchleo.core.devices import in_chunks, row_blocks
 from torchleo.core.errors import InputError
-from torchleo.core.phases import wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.coarse_search import coarse_search
@@ -59,7 +58,7 @@ def acquire(frames: Frames) -> Snapshot:
     # Delays repeat, so take the one nearest to the known delay of the RIS.
     known_delay, known_doppler = satellite_to_ris(setup)
     expected = known_delay - known_doppler * numerology.mid_time
-    delay = expected + wrap(delay - expected, bands.delay_period)
+    delay = expected + bands.wrapped(delay - expected)
     return synchronised_snapshot(data, delay, doppler, bands, setup, scale)
 
 
@@ -93,3 +92,16 @@ def narrowly_searched(frames: Frames) -> Frames:
     """The frames with the shortest search for the RIS path, for when only the direct path is wanted."""
     search = dataclasses.replace(frames.setup.search, max_extra_path=1.0)
     return frames.replace(setup=frames.setup.replace(search=search))
+
+
+def check_snapshot(snapshot: Snapshot) -> None:
+    """Refuse a snapshot whose setup was changed so that it no longer fits the sums."""
+    snapshot.setup.check(len(snapshot))
+    wanted, bands = snapshot.setup.search.max_extra_path, snapshot.bands
+    # The search runs a few steps past both of its ends, and must not meet its own alias.
+    reach = max(bands.longest_delay_m - 2 * bands.numerology.range_cell, bands.longest_delay_m / 2)
+    if wanted > reach:
+        raise InputError(
+            f"max_extra_path is {wanted:g} m, but this snapshot's sub-bands tell paths apart only up to {reach:.0f} m; "
+            "locate the frames themselves, or set the limit before `acquire`"
+        )

@@ -25,7 +25,7 @@ from torchleo.signal.snapshot import centred_times
 _MIN_SEARCHED_SAMPLES = 128_000
 # Delays that get a closer look: a sixteenth of Table I's, which costs little beside the FFT.
 _SHORTLIST = 128
-# In cycles a symbol: how far one guess of the CFO reaches, where inter-carrier interference costs 2.7 dB.
+# In cycles a symbol: the largest residual CFO for one hypothesis. Inter-carrier interference costs 2.7 dB there.
 _REACH = 0.45
 # Cycles of phase error that unequal prefixes may cause, at the end of that reach: under 0.7 dB.
 _UNEVEN_CYCLES = 0.15

@@ -46,7 +46,7 @@ def _moved_onto_the_peak(snapshot: Snapshot, factor: Tensor | float) -> Snapshot
     """Maximise the matched filter over the Doppler, then over the delay. The data is also multiplied by `factor`."""
     setup, bands, device = snapshot.setup, snapshot.bands, snapshot.device
     numerology, wavenumbers = setup.numerology, bands.wavenumbers(device)
-    template = bands.spread(snapshot.reference_response()).conj().to(torch.complex64)
+    template = bands.to_sums(snapshot.reference_response()).conj().to(torch.complex64)
     along_symbols = (snapshot.data * template).sum(-1)
     range_rate = peak_of_tone(along_symbols, slow_time_cycles(numerology, device), numerology.rate_cell)
     if not numerology.ici:

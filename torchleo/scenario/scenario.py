@@ -11,10 +11,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from torchleo.core.errors import InputError, InputWarning
-from torchleo.core.limits import check_frame_size
+from torchleo.core.limits import check_frame_size, checked_spacing
 from torchleo.core.text import suggestion
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.geometry.surface import checked_spacing
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.radio import Radio

@@ -1,8 +1,8 @@
 """Sub-bands: blocks of neighbouring subcarriers that the receiver sums, and what a path leaves in those sums.
 
-A path with the slow-time factor s[l] and the delay d leaves `spread(s ⊗ response(d))` in the sums [L, M]. The
-response has `size` coordinates. On the paper's grid those are the M bands themselves, and `spread` changes nothing.
-On any other, `WeightedBands` has a few coordinates for each band, and `spread` maps them to its symbols.
+A path with the slow-time factor s[l] and the delay d leaves `to_sums(s ⊗ response(d))` in the sums [L, M]. The
+response has `size` coordinates. On the paper's grid those are the M bands themselves, and `to_sums` changes nothing.
+On any other, `WeightedBands` has up to three coordinates for each band, and `to_sums` maps them to its symbols.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from torch.nn import functional
 
 from torchleo.core.batch import Batch, compact
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import outer_phasor, phasor, power
+from torchleo.core.phases import outer_phasor, phasor, power, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
@@ -73,7 +73,7 @@ class Bands(Batch):
         """The fewest bands that keep every path within the setup's search, when summed in phase for the middle one."""
         numerology, used = setup.numerology, grid.used_subcarriers
         cycles_per_subcarrier = numerology.subcarrier_spacing_hz * setup.search.max_extra_path / 2 / SPEED_OF_LIGHT
-        widest = max(1, min(int(_MAX_TURN / cycles_per_subcarrier), len(used) * grid.comb // _MIN_BANDS))
+        widest = max(1, min(int(_MAX_TURN / cycles_per_subcarrier), len(used) * grid.combs[0] // _MIN_BANDS))
         even = (width for width in range(widest, widest * 3 // 4, -1) if numerology.subcarriers % width == 0)
         return Bands.of(numerology, next(even, widest), grid, pilots)
 
@@ -88,9 +88,13 @@ class Bands(Batch):
         return self.count
 
     @property
-    def delay_period(self) -> float:
-        """Seconds after which delays repeat."""
-        return 1 / (self.numerology.subcarrier_spacing_hz * self.grid.comb)
+    def longest_delay_m(self) -> float:
+        """The sums repeat for a path that is this many metres longer."""
+        return SPEED_OF_LIGHT / (self.width * self.numerology.subcarrier_spacing_hz)
+
+    def wrapped(self, delay: Float64[Tensor, "frames ..."]) -> Float64[Tensor, "frames ..."]:
+        """Of all the delays in seconds that each frame's pilots cannot tell from these, the nearest to zero."""
+        return wrap(delay, 1 / self.numerology.subcarrier_spacing_hz)
 
     def widths(self, device: torch.device) -> Float64[Tensor, " #bands"]:
         """Subcarriers in each band; a single number if all are alike."""
@@ -119,21 +123,21 @@ class Bands(Batch):
         return response * self._dirichlet(delay_m - focus).to(response.real.dtype)
 
     def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
-        """`response`, and its derivative by the delay, but for a multiple of the response."""
+        """`response`, and its derivative by the delay, omitting a term along the response, which the gain absorbs."""
         response = self.response(delay_m, focus)
         return response, response * (-1j * math.tau * self.wavenumbers(delay_m.device))
 
-    def spread(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
-        """From the coordinates of a response, in each symbol or in all, to the sums."""
+    def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
+        """Synthesis: from the coordinates of a response, in each symbol or in all, to the sums."""
         return coordinates
 
-    def match(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
-        """The adjoint of `spread`: inner products with paths can be taken in these coordinates."""
+    def to_coordinates(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
+        """Analysis, the adjoint of `to_sums`: inner products with paths can be taken in these coordinates."""
         return sums
 
     def static_part(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames _ bands"]:
         """The projection of the sums on what a channel that never changes can leave in them."""
-        return self.spread(self.match(sums).mean(1, keepdim=True))
+        return self.to_sums(self.to_coordinates(sums).mean(1, keepdim=True))
 
     def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
         """The share of each sum's noise variance that is left once the static part is removed."""
@@ -166,12 +170,18 @@ class WeightedBands(Bands):
     """From the phasors of a band's subcarriers to the coordinates in that basis."""
     norms: Float64[Tensor, "frames symbols bands"]
     """√(Σ|X|²)."""
+    comb: Float64[Tensor, " frames"]
+    """Each frame's own entry of `grid.combs`."""
 
     @classmethod
     def weighing(cls, bands: Bands, pilots: Complex[Tensor, "frames symbols subcarriers"]) -> "WeightedBands":
         """Build the basis by Gram-Schmidt."""
         width, symbols = bands.width, bands.numerology.symbols
         energy = power(compact(pilots).detach().to(torch.complex128))
+        used, comb = energy.sum(1) > 0, energy.new_ones(len(energy))
+        for size in bands.grid.combs:
+            offsets = functional.pad(used, (0, -used.shape[-1] % size)).unflatten(-1, (-1, size)).any(1)
+            comb = comb.masked_fill(offsets.sum(-1) == 1, size)
         energy = functional.pad(energy, (0, bands.count * width - energy.shape[-1])).unflatten(-1, (-1, width))
         norms = energy.sum(-1).sqrt()
         weights = energy / norms.clamp_min(1e-300)[..., None]
@@ -186,7 +196,7 @@ class WeightedBands(Bands):
             columns.append(torch.where(scale > floor, column / scale, 0))
         basis = torch.stack(columns, -1)
         subcarrier_weights = torch.einsum("flms,flmr->fsmr", weights, basis).flatten(-2) / symbols
-        shared = (part.expand(len(pilots), *part.shape[1:]) for part in (basis, subcarrier_weights, norms))
+        shared = (part.expand(len(pilots), *part.shape[1:]) for part in (basis, subcarrier_weights, norms, comb))
         return cls(bands.numerology, width, bands.grid, *shared)
 
     @property
@@ -197,6 +207,10 @@ class WeightedBands(Bands):
     @property
     def size(self) -> int:
         return self.count * self.moments
+
+    def wrapped(self, delay: Float64[Tensor, "frames ..."]) -> Float64[Tensor, "frames ..."]:
+        period = 1 / (self.numerology.subcarrier_spacing_hz * self.comb)
+        return wrap(delay, period.reshape(-1, *[1] * (delay.ndim - 1)))
 
     def pilot_norms(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
         return compact(self.norms)
@@ -221,11 +235,11 @@ class WeightedBands(Bands):
         slope = self._weighted(within * steps) * between + response * starts.repeat_interleave(self.moments)
         return response, -1j * math.tau * slope
 
-    def spread(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
+    def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
         parts = coordinates.unflatten(-1, (-1, self.moments))
         return (parts * compact(self.basis).to(parts.real.dtype)).sum(-1)
 
-    def match(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
+    def to_coordinates(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
         return (sums[..., None] * compact(self.basis).to(sums.real.dtype)).flatten(-2)
 
     def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:

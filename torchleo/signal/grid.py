@@ -28,8 +28,8 @@ class ResourceGrid:
     """The largest modulus."""
     separable: bool = True
     """Whether all used symbols spread their energy over the subcarriers alike."""
-    comb: int = 1
-    """All pilots lie a multiple of this many subcarriers apart, so delays repeat every 1/(comb·Δf)."""
+    combs: tuple[int, ...] = (1,)
+    """In rising order. A frame's pilots lie multiples of one of these apart, so its delays repeat every 1/(comb·Δf)."""
     doppler_period: float = 1.0
     """Cycles a symbol from the main lobe of the ambiguity function to its nearest high sidelobe along Doppler."""
 
@@ -57,9 +57,14 @@ class ResourceGrid:
             ripple=ripple,
             largest=largest,
             separable=bool(np.abs(energy - outer).max() <= 4 * _ROUNDING),
-            comb=max(1, *(int(np.gcd.reduce(np.diff(np.flatnonzero(one.any(0))))) for one in patterns)),
+            combs=tuple(sorted({int(np.gcd.reduce(np.diff(np.flatnonzero(one.any(0))))) or 1 for one in patterns})),
             doppler_period=min(_doppler_period(one) for one in patterns),
         )
+
+    @property
+    def comb(self) -> int:
+        """The sparsest comb of any frame."""
+        return self.combs[-1]
 
     @property
     def uniform(self) -> bool:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch, compact, is_complex
 from torchleo.core.errors import InputError, InputWarning
+from torchleo.core.limits import checked_spacing
 from torchleo.geometry.directions import length_and_direction, to_local
-from torchleo.geometry.surface import checked_spacing, cosines_of, in_half_wavelengths, per_axis
+from torchleo.geometry.surface import cosines_of, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
 
 
@@ -48,7 +49,7 @@ class Prior(Batch):
     max_cfo: Float64[Tensor, " frames"]
     """The carrier frequency offset is uniform within ± this; 1e-6 is 1 ppm."""
     gain_uncertainty: Float64[Tensor, " frames"]
-    """Relative standard deviation of the RIS path's amplitude about what the link budget predicts."""
+    """The RIS path's gain is Rician about the link budget's. This is its diffuse part's RMS over its specular part."""
     region: Float64[Tensor, "frames 2 3"] | None = None
     """The lower and the upper corner of a box that holds the user, in metres."""
     rough_fix: Float64[Tensor, "frames 3"] | None = None

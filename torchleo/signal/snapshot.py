@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import outer_phasor, phasor, unit_norm, wrap
+from torchleo.core.phases import outer_phasor, phasor, unit_norm
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
@@ -95,7 +95,7 @@ class Snapshot(Batch):
 
     def direct_path_of(self, paths: Paths) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
         """The delay in metres and the range rate of a known direct path, from this snapshot's reference."""
-        delay = wrap(paths.delay_at(self.setup.numerology.mid_time)[:, 0] - self.delay, self.bands.delay_period)
+        delay = self.bands.wrapped(paths.delay_at(self.setup.numerology.mid_time)[:, 0] - self.delay)
         return SPEED_OF_LIGHT * delay, SPEED_OF_LIGHT * (paths.doppler[:, 0] - self.doppler)
 
     @property

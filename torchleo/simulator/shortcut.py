@@ -91,4 +91,4 @@ def band_signal(
     turn = (1j * math.tau * bands.wavenumbers(device)).to(torch.complex64)
     turn = turn.repeat_interleave(bands.size // bands.count)
     slow = torch.cat([slow, slow * walk, slow * (walk.square() / 2)], 1)
-    return bands.spread(slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1))
+    return bands.to_sums(slow.mT @ torch.cat([along, along * turn, along * turn.square()], 1))

@@ -15,7 +15,7 @@ from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.correlation import array_energy, correlate, energy_table_of
 from torchleo.estimators.ml.estimator import Solution
 from torchleo.geometry.surface import cosines_of, steering
-from torchleo.model.jacobian import drifting_profile
+from torchleo.model.jacobian import profile_with_motion
 from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import DIRECT_DELAY, RATES, extra_path_at_mid_frame
 from torchleo.signal.bands import WeightedBands
@@ -41,7 +41,7 @@ class Likelihood:
         self.anchor = best.state[:, 0] * detected
         profile, self.energy_table = setup.ris_profile, solution.energy_table
         if setup.moving:
-            profile = drifting_profile(setup, best.state)[:, 0].where(detected[..., None], profile)
+            profile = profile_with_motion(setup, best.state)[:, 0].where(detected[..., None], profile)
             self.energy_table = energy_table_of(snapshot, profile)
         self.profile = profile
         self.tables = correlate(snapshot, profile, self.anchor[:, RATES])

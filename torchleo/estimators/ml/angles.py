@@ -37,7 +37,7 @@ class Direction:
     aliased: Bool[Tensor, " frames"]
     """Whether the array sees another direction in front of it as the same."""
     sigma_steps: Float64[Tensor, "frames 2 state"]
-    """Two independent errors of the state, each of one standard deviation, which span those of the direction."""
+    """Sigma-point offsets: the two Cholesky columns of the state's covariance that belong to the direction."""
 
 
 def direction_of(

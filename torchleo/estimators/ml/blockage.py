@@ -28,7 +28,7 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
     numerology, used = setup.numerology, bands.grid.used_symbols
     weights = bands.symbol_weights(device).expand(-1, numerology.symbols).float()
     reference = snapshot.reference_response()
-    matched = (bands.match(snapshot.data) @ reference.mH.to(torch.complex64))[..., 0]
+    matched = (bands.to_coordinates(snapshot.data) @ reference.mH.to(torch.complex64))[..., 0]
     energies = power(matched) / weights.clamp_min(1e-30)
 
     # Symbols near the middle, where the false Doppler has not yet moved the path off its delay.

@@ -47,7 +47,7 @@ class Diagnosis:
     detected: Bool[Tensor, " frames"]
     """Whether the RIS path stands out of the noise, model error included."""
     has_direction: Bool[Tensor, " frames"]
-    """Whether it does, or else explains most of what changes at its delay, as with few profiles of a flawed surface."""
+    """Whether the RIS path is detected, or exceeds both the noise threshold and the model error at its delay."""
     status: Int64[Tensor, " frames"]
     ris_residual: Complex64[Tensor, "frames symbols"]
     """The residual's dynamic component at the RIS path's delay."""
@@ -82,7 +82,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
     direct_energy, ris_energy = fit.energies[:, 0, 0] / weight, fit.energies[:, 0, 1]
     effective_noise = noise + beyond_noise(residual.at_ris) / terms
     direct_threshold = for_estimated_noise(DIRECT_THRESHOLD, residual.noise_terms)
-    static = bands.match(snapshot.data).sum(1) / math.sqrt(setup.numerology.symbols)
+    static = bands.to_coordinates(snapshot.data).sum(1) / math.sqrt(setup.numerology.symbols)
     on_direct = power((static * unit_norm(band[:, 0]).conj()).sum(-1))
     static_threshold = direct_threshold + chi_square_threshold(dimensions.static)
     nothing_static = (on_direct <= direct_threshold * noise) & (power(static).sum(-1) <= static_threshold * noise)
@@ -128,11 +128,11 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
 def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
     """Matched filters on the residual of each symbol. What lies outside the span of the two paths is noise."""
     bands, slow, band = snapshot.bands, fit.slow[:, 0], fit.band[:, 0]
-    signal = bands.spread((slow * fit.gains[:, 0, :, None]).to(torch.complex64).mT @ band.to(torch.complex64))
+    signal = bands.to_sums((slow * fit.gains[:, 0, :, None]).to(torch.complex64).mT @ band.to(torch.complex64))
     residual = (snapshot.data - signal) * slow[:, 0, :, None].conj().to(torch.complex64)
     residual = residual - bands.static_part(residual)
 
-    direct, ris = bands.spread(band[:, :1]), bands.spread(band[:, 1:])
+    direct, ris = bands.to_sums(band[:, :1]), bands.to_sums(band[:, 1:])
     direct, beside_direct = orthonormal_pair(direct, ris)
     filters = torch.stack([direct, beside_direct, unit_norm(ris)], 1)
     outputs = torch.einsum("fplm,flm->fpl", filters.conj().to(torch.complex64), residual)

@@ -34,7 +34,7 @@ class Iterations:
     """How much work goes into a fit. These are enough to meet the bound (docs/estimators.md)."""
 
     candidates: int = 2
-    """Peaks of the grid search that are refined, for each model."""
+    """Peaks of the grid search that are refined for each model. The two-path model also tries one of the other's."""
     first_steps: int = 2
     """Levenberg-Marquardt steps for every candidate."""
     last_steps: int = 3
@@ -101,8 +101,8 @@ def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
 
 
 def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> _Models:
-    # The echo model's well-lit peak starts under both models. Under beams it is the main lobe, whose sidelobes fit
-    # nearly as well, and it is the one to trust if the RIS path outshines the direct one.
+    # The peak that was weighted by the beampattern starts under both models. With directional profiles it is the main
+    # lobe, whose sidelobes fit nearly as well. It is also the one to trust if the RIS path is the stronger.
     two_path = torch.cat([starts.two_path, starts.with_echoes[:, -1:]], 1)
     return _Models(*fitter.refine_together([(two_path, 1.0), (starts.with_echoes, ECHO_WEIGHT)], steps))
 

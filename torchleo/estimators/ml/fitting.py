@@ -31,8 +31,8 @@ from torchleo.signal.snapshot import Snapshot
 ECHO_WEIGHT = 1e-6
 # One step of the search's grid; beyond it the Gauss-Newton model of the cost does not hold.
 _LONGEST_STEP_IN_CELLS = 0.4
-# A share of the information that a cosine would have with random profiles. It keeps a cosine that the profiles
-# cannot tell from running away on rounding errors, and slows the others' convergence by next to nothing.
+# A Tikhonov term, as a share of the information that a direction cosine has with random profiles. It keeps an
+# unobservable cosine bounded, and slows the convergence of an observable one by next to nothing.
 _COSINE_RIDGE = 1e-5
 
 
@@ -82,7 +82,7 @@ class Fitter:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self.data = snapshot.bands.match(snapshot.data.to(torch.complex128))
+        self.data = snapshot.bands.to_coordinates(snapshot.data.to(torch.complex128))
         self.energy = torch.linalg.vector_norm(
             torch.view_as_real(snapshot.data).flatten(1), dim=-1, keepdim=True, dtype=torch.float64
         ).square()

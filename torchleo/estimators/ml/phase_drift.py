@@ -1,8 +1,8 @@
 """Removing what changes slowly over a frame: phase noise, scintillation, and the echoes of a user who moves.
 
 This is a high-pass filter along the symbols. A random profile spreads the RIS path evenly over all slow-time
-frequencies, so it loses only a small share with the lowest few. Under beams the RIS path lies in those itself, and
-nothing is removed.
+frequencies, so it loses only a small share with the lowest few. With directional profiles the RIS path lies in
+those itself, and nothing is removed.
 """
 
 import math
@@ -36,7 +36,7 @@ def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, "
     slow_energy, energy = (torch.view_as_real(part).square().sum((1, 2, 3)) for part in (slow, dynamic))
     other_terms = bands.dimensions(snapshot.device).dynamic - slow_terms
     each_mode = ((energy - slow_energy) / other_terms).clamp_min(noise_floor(snapshot)) * slow_terms / modes
-    # The RIS path may rule every mode, so each counts as one random term and not as one for each band.
+    # The RIS path is correlated across the bands, so each mode counts as one degree of freedom.
     stands_out = slow_energy > chi_square_threshold(modes) * each_mode
     profile = setup.ris_profile[..., :: max(1, setup.ris_profile.shape[-1] // 16)]
     spread_out = power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1)
@@ -53,7 +53,7 @@ def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -
         basis = polynomials[:, 1:].float()
         slow = basis @ (basis.mT @ torch.view_as_real(dynamic).flatten(2))
         return torch.view_as_complex(slow.unflatten(-1, (-1, 2))), modes * bands.count
-    direct = bands.spread(snapshot.reference_response()).mT
+    direct = bands.to_sums(snapshot.reference_response()).mT
     # The direct path's phase in each cell is taken out, so that one real basis serves all frames.
     phase, norms = direct.sgn().to(dynamic.dtype), bands.pilot_norms(device).mT
     # A band that few symbols use has room for fewer modes.

@@ -70,13 +70,13 @@ def report(
     no_such_position = (rays.extra_path[:, 0] - extra_path).abs() > _EXTRA_PATH_TOLERANCE * extra_path
     # Past half the distance, the linearisation behind the covariance no longer holds.
     degenerate = ~(std < 0.5 * rays.distance[:, 0]) | no_such_position | direction.unobservable.any(-1)
-    sigmas_to_go = (newton_step[..., None, :] @ information @ newton_step[..., None])[:, 0, 0, 0]
+    squared_sigmas_to_go = (newton_step[..., None, :] @ information @ newton_step[..., None])[:, 0, 0, 0]
     status = flagged(
         _naming_a_missing_angle(diagnosis, direction),
         [
             (degenerate, Status.DEGENERATE),
             (direction.aliased, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS),
-            (sigmas_to_go > 1, Status.NOT_CONVERGED),
+            (squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
             (_leaves_the_ellipsoid(sigma_points - position, covariance[:, :3, :3]), Status.NOT_GAUSSIAN),
         ],
     )

@@ -31,7 +31,7 @@ class Starts(NamedTuple):
     two_path: Float64[Tensor, "frames peaks state"]
     """At the highest peaks."""
     with_echoes: Float64[Tensor, "frames peaks state"]
-    """At the highest peak, then at the highest of those that the profiles light well."""
+    """At the highest peak, then at the highest after weighting by the beampattern of the profiles."""
 
 
 class _Peaks(NamedTuple):
@@ -72,7 +72,7 @@ class _MatchedFilter:
         setup, device = snapshot.setup, snapshot.device
         self.snapshot, self.directions = snapshot, DirectionGrid(setup)
         self.energy = self.directions.beamform(energy_table).real.clamp_min(0)
-        self.illumination = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
+        self.beampattern = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
 
         self.delay_step = GRID_STEP * setup.numerology.range_cell
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
@@ -98,14 +98,15 @@ class _MatchedFilter:
         dynamic_energy = (self.energy[:, None] - static_energy).clamp_min(floor)
         static = (self.projected @ tables.static_data.conj()[..., None]).to(torch.complex64)
 
-        favour = 1 + _TIE_BREAK * self.illumination
+        favour = 1 + _TIE_BREAK * self.beampattern
         two_path = self._highest(
             torch.addcmul(dynamic, static, static_gain),
             torch.addcmul(dynamic_energy, self.projected_energy[..., None], static_energy),
             [(count, favour)],
         )
-        # At the heart of a beam the dynamic component's peak is narrower than the grid, so a second look favours it.
-        with_echoes = self._highest(dynamic, dynamic_energy, [(1, favour), (count - 1, self.illumination)])
+        # In the middle of a beam the dynamic component's peak is narrower than the grid. Weighting by the
+        # beampattern finds it all the same.
+        with_echoes = self._highest(dynamic, dynamic_energy, [(1, favour), (count - 1, self.beampattern)])
         peaks = _Peaks(*(torch.cat(part, 1) for part in zip(two_path, with_echoes, strict=True)))
 
         state = self.snapshot.focus.new_zeros(*peaks.score.shape, state_size(setup))

@@ -174,7 +174,7 @@ def _with_wider_cfo_search(frame: Frames) -> Frames:
 
 def _direct_energy(snapshot: Snapshot) -> float:
     response = snapshot.reference_response()
-    matched = (snapshot.bands.match(snapshot.data).sum(1, keepdim=True) * response.conj()).sum()
+    matched = (snapshot.bands.to_coordinates(snapshot.data).sum(1, keepdim=True) * response.conj()).sum()
     return _unscaled(power(matched) / snapshot.setup.numerology.symbols, snapshot)
 
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchleo.core.errors import InputError
-from torchleo.core.limits import MAX_FRAMES, check_frame_size
+from torchleo.core.limits import MAX_FRAMES, check_frame_size, checked_spacing
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.geometry.surface import checked_spacing
 from torchleo.io.schema.arrays import FORMAT_VERSION, PER_FRAME, SEARCH, SIGNALS
 from torchleo.io.schema.checks import checked, require
 from torchleo.io.schema.layout import Field, grid_fields, profile_as_grid, small_field

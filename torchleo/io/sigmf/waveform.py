@@ -191,10 +191,8 @@ def from_continuous(
     snapshot = acquire(narrowly_searched(rough_frame(windows, arrival.doppler, setup, pilots, grid)))
     doppler = float(snapshot.doppler)
     # A symbol on a comb repeats itself, so only the whole frame tells its timing for sure.
-    delay = float(snapshot.delay) + doppler * numerology.mid_time
-    first = arrival.sample + rate * math.remainder(
-        delay - (arrival.sample - windows.starts[0]) / rate, snapshot.bands.delay_period
-    )
+    late = snapshot.delay + doppler * numerology.mid_time - (arrival.sample - windows.starts[0]) / rate
+    first = arrival.sample + rate * float(snapshot.bands.wrapped(late))
     windows = Windows(iq, sampler, first, doppler)
     known_delay = float(satellite_to_ris(setup)[0])
     delay = math.remainder(
