@@ -14,6 +14,7 @@ LAYERS = [
     "geometry",
     # Reading named arrays knows nothing of frames, so a scenario can name a file of them.
     "io.stored",
+    "io.required",
     "io.npz",
     "io.matlab",
     "io.arrays",

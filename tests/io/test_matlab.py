@@ -21,7 +21,6 @@ import torchleo
 from torchleo import InputError
 from torchleo.io.matlab import hdf5, search, streams
 from torchleo.io.matlab.files import open_mat
-from torchleo.io.matlab.needed import is_complete
 from torchleo.io.schema.arrays import NAMES
 from torchleo.io.schema.contents import Contents
 
@@ -251,24 +250,6 @@ def test_structs_beside_a_complete_set_of_variables_are_left_alone(saved, street
     assert_holds(path, arrays)
     del arrays["samples"]
     assert_holds(saved({"b": {"centre_hz": 1.0}, **arrays}).rename(path.with_suffix(".geometry.mat")), arrays)
-
-
-@pytest.mark.filterwarnings("ignore:tx_position is ignored")
-@pytest.mark.parametrize("recorded", [False, True])
-def test_a_set_of_arrays_is_complete_when_the_schema_says_so(recorded, path, monkeypatch):
-    def stop(self):
-        raise StopIteration
-
-    # The schema reads its first array once it has found that none is missing.
-    monkeypatch.setattr(Contents, "_ris_shape", stop)
-    groups = ["samples", "spectrum", "pilots", "cp_fraction", "carrier_hz", "centre_hz", "tx_position", "sat_position"]
-    groups += ["sat_velocity", "sat_position_ecef sat_velocity_ecef", "site"]
-    fixed = {"ris_profile", "ris_shape", "ris_position", "ris_rotation", "subcarrier_spacing_hz"}
-    sets = [fixed.union(*map(str.split, some)) for n in range(12) for some in itertools.combinations(groups, n)]
-    for names in [*sets, *(sets[-1] - {name} for name in fixed)]:
-        with pytest.raises((InputError, StopIteration)) as outcome:
-            Contents(path, dict.fromkeys(names), None, recorded)
-        assert is_complete(names, recorded) == (outcome.type is StopIteration), names
 
 
 @pytest.mark.parametrize(

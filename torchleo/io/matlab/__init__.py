@@ -7,6 +7,5 @@
 - hdf5.py: those values from a v7.3 file, which is HDF5.
 - search.py: finding the wanted arrays among the values, inside structs and cell arrays too.
 - stacking.py: joining one matrix for each frame into one array.
-- needed.py: which arrays a frame file cannot do without.
 - writing.py: writing either version.
 """

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence, Set
 from typing import NamedTuple
 
 from torchleo.core.errors import InputError
-from torchleo.io.matlab.needed import is_complete, is_unused
 from torchleo.io.matlab.stacking import as_stored, stacked
 from torchleo.io.matlab.values import (
     MAX_MEMBERS,
@@ -17,6 +16,7 @@ from torchleo.io.matlab.values import (
     Value,
     printable,
 )
+from torchleo.io.required import is_unused, missing_arrays
 from torchleo.io.stored import Stored, reading
 
 _MAX_DEPTH = 8
@@ -47,7 +47,7 @@ def find_arrays(
         named = (one for one in variables() if one.name.lower() in names)
         plain = {one.name.lower() for one in named if isinstance(one.open(), Numbers)}
         # Beside a complete set of plain variables, a struct is the user's own, whatever its fields are called.
-        enough = plain >= names or is_complete(plain, beside_recording)
+        enough = plain >= names or not missing_arrays(plain, beside_recording)
         search = _Search(names)
         matches = search.among((one for one in variables() if not enough or one.name.lower() in names), "", 0)
     if search.closed and not matches:

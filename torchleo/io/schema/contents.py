@@ -9,10 +9,11 @@ import numpy as np
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, check_frame_size, checked_spacing
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.io.required import missing_arrays, signal_array
 from torchleo.io.schema.arrays import FORMAT_VERSION, PER_FRAME, SEARCH, SIGNALS
 from torchleo.io.schema.checks import checked, require
 from torchleo.io.schema.layout import Field, grid_fields, profile_as_grid, small_field
-from torchleo.io.schema.transmitter import transmitter_arrays
+from torchleo.io.schema.transmitter import superseded
 from torchleo.io.stored import Stored, reading
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Search
@@ -31,11 +32,12 @@ class Contents:
         self._is_mat, self._arrays = path.suffix.lower() == ".mat", arrays
         self._shared: dict[str, np.ndarray] = {}
         self._check_version()
-        self.signal = (
-            None if recorded else "spectrum" if "spectrum" in arrays and "samples" not in arrays else "samples"
-        )
+        self.signal = signal_array(arrays.keys(), recorded)
         """The name of the array that holds what was received."""
-        self._keep_needed(path)
+        if missing := missing_arrays(arrays.keys(), recorded):
+            raise InputError(f"the array{'s' * (len(missing) > 1)} {', '.join(missing)} cannot be found in {path.name}")
+        for name in (*superseded(arrays.keys()), *(name for name in SIGNALS if name != self.signal)):
+            arrays.pop(name, None)
         self.ris_shape = self._ris_shape()
         layout = layout or ("numpy" if not self._is_mat else "matlab" if "matlab_layout" in arrays else None)
         self.fields, frames_last = self._grid_fields(layout)
@@ -85,22 +87,6 @@ class Contents:
         if version not in range(1, FORMAT_VERSION + 1):
             advice = "upgrade torchleo" if version > FORMAT_VERSION else "no such version exists"
             raise InputError(f"format_version is {version:g}, and this release reads up to {FORMAT_VERSION}; {advice}")
-
-    def _keep_needed(self, path: Path) -> None:
-        """Drop the arrays that others stand in place of, and name those that are missing."""
-        arrays = self._arrays
-        needed, ignored = transmitter_arrays(arrays)
-        for name in (*ignored, *(name for name in SIGNALS if name != self.signal)):
-            arrays.pop(name, None)
-        carrier = "centre_hz" if "centre_hz" in arrays else "carrier_hz"
-        needed = ["ris_profile", "ris_shape", "ris_position", "ris_rotation", *needed, carrier, "subcarrier_spacing_hz"]
-        if self.signal != "spectrum":
-            needed = [*filter(None, [self.signal]), "pilots", *needed]
-        # A channel that was swept from a transmitter on the ground need not have a time axis.
-        if not (self.signal == "spectrum" and "tx_position" in arrays):
-            needed.append("cp_fraction")
-        if missing := [name for name in needed if name not in arrays]:
-            raise InputError(f"the array{'s' * (len(missing) > 1)} {', '.join(missing)} cannot be found in {path.name}")
 
     def _ris_shape(self) -> tuple[int, int]:
         sides = self._constant("ris_shape", (2,))

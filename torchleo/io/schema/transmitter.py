@@ -1,13 +1,14 @@
 """The three ways in which a file may give the transmitter, and the checks of a satellite's state."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Set
 
 import numpy as np
 
 from torchleo.core.errors import InputWarning
 from torchleo.geometry.constants import EARTH_GM, EARTH_RADIUS, EARTH_ROTATION_RATE
 from torchleo.geometry.earth import check_site, site_axes
+from torchleo.io.required import transmitter_arrays
 from torchleo.io.schema.checks import require
 
 LOCAL = ("sat_position", "sat_velocity", "sat_acceleration")
@@ -21,15 +22,16 @@ _LOW_ORBIT_HEIGHTS = (100e3, 2100e3)
 _USE_ECEF = "for Earth-centred axes give sat_position_ecef, sat_velocity_ecef and site"
 
 
-def transmitter_arrays(present: Collection[str]) -> tuple[list[str], list[str]]:
-    """The names that the file must have for its transmitter, and those to ignore. The local ones come first."""
-    if "sat_position" not in present and "tx_position" in present:
-        return list(ON_GROUND), [*LOCAL, *EARTH_FIXED]
-    if "sat_position" not in present and "sat_position_ecef" in present:
-        return ["sat_position_ecef", "sat_velocity_ecef", "site"], ["sat_velocity", *ON_GROUND]
+def superseded(present: Set[str]) -> list[str]:
+    """The transmitter's arrays that a file with these makes no use of."""
+    used = transmitter_arrays(present)
+    if "tx_position" in used:
+        return [*LOCAL, *EARTH_FIXED]
+    if "site" in used:
+        return ["sat_velocity"]
     if "tx_position" in present:
         warnings.warn("tx_position is ignored, since sat_position is given too", InputWarning, stacklevel=2)
-    return ["sat_position", "sat_velocity"], [*EARTH_FIXED, *ON_GROUND]
+    return [*EARTH_FIXED, *ON_GROUND]
 
 
 def in_local_axes(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
