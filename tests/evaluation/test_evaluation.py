@@ -37,6 +37,8 @@ def finished(tmp_path_factory):
     return torchleo.evaluate(small(), ["ml", "prior"], snr_db=[45, 60], trials=300, out=out)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_the_statistics_are_those_of_the_frames(finished):
     frames, truth = torchleo.simulate(small(), 300, 45)
     fix, row = torchleo.locate(frames), table(finished.folder)[0]
@@ -58,6 +60,8 @@ def test_the_statistics_are_those_of_the_frames(finished):
     assert 0.5 < expected["flagged"] < 1
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_the_band_has_the_width_that_theory_gives(finished):
     squares = finished.magnitudes[1, :, 1, 0] ** 2
     expected = 1.96 * squares.std() / math.sqrt(300 * squares.mean())
@@ -72,6 +76,8 @@ def test_the_band_has_the_width_that_theory_gives(finished):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_the_folder_holds_figures_and_what_reproduces_them(finished):
     folder = finished.folder
     assert all(
@@ -85,6 +91,8 @@ def test_the_folder_holds_figures_and_what_reproduces_them(finished):
     assert not (folder / "progress").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_results_of_version_1_keep_their_columns_and_keys(finished):
     assert list(table(finished.folder)[0])[: len(table(DATA / "v1")[0])] == list(table(DATA / "v1")[0])
     assert (
@@ -93,6 +101,8 @@ def test_results_of_version_1_keep_their_columns_and_keys(finished):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_two_processes_give_what_one_does(finished, tmp_path):
     assert "CRLB" in python(MAIN, "evaluate", *JOB, processes=2, cwd=tmp_path, preload="torchleo.evaluation.comparison")
     assert json.loads((tmp_path / "results/street/run.json").read_text())["processes"] == 2
@@ -108,6 +118,8 @@ torchleo.evaluate(scenario, ["ml", "prior"], snr_db=[45, 60], trials=300, under=
 """
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("finished")
 def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monkeypatch, no_figures):
     python("-c", KILLED, cwd=tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -124,6 +136,37 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
     assert worked == [(0, 256), (1, 256)]
     assert_same_results(finished.folder, out)
     assert "exists already" in refusal(capsys, "evaluate", *JOB, "--out", out)
+
+
+def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, no_figures):
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    old = DATA / "v1" / "scenario.toml"
+    scenario, note = torchleo.Scenario.load(old), tmp_path / "progress" / "job.json"
+    with pytest.raises(KeyboardInterrupt):
+        torchleo.evaluate(scenario, "prior", out=tmp_path, progress=interrupt)
+    job = json.loads(note.read_text())
+    assert "pilot_file" in job[3] and "pilot_file" not in old.read_text(encoding="utf-8")
+    job[3] = old.read_text(encoding="utf-8")
+    for other in (["0.0.1", *job[1:]], [*job[:3], job[3].replace("[ris]", '[ris]\nelement = "isotropic"'), job[4]], 7):
+        note.write_text(json.dumps(other))
+        with pytest.raises(torchleo.InputError, match="another, interrupted run"):
+            torchleo.evaluate(scenario, "prior", out=tmp_path)
+    note.write_text(json.dumps(job))
+    counts = []
+    torchleo.evaluate(scenario, "prior", out=tmp_path, progress=lambda done, _: counts.append(done))
+    assert counts[0] == scenario.sweep.trials and not note.exists()
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_progress_may_be_a_flag(progress, capsys, monkeypatch):
+    monkeypatch.setattr("torchleo.learning.progress._SECONDS_BETWEEN_LINES", -1.0)
+    torchleo.evaluate(small(), "prior", snr_db=60, trials=2, progress=progress)
+    assert ("2/2" in capsys.readouterr().err) == progress
+    with pytest.raises(torchleo.InputError, match="progress must be"):
+        torchleo.evaluate(small(), "prior", progress="yes")
 
 
 @pytest.mark.parametrize("outer", [True, False])

@@ -91,3 +91,84 @@ def test_a_resumed_lightning_run_continues_the_same_stream(steps_per_epoch, stop
         trainer.save_checkpoint(checkpoint := tmp_path / "last.ckpt")
         seen += model.seen
     assert seen == marks(torchleo.SimulatedDataset(TINY, 50, 2, steps=8))
+
+
+def fit(model, options, **settings):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "num_sanity_val_steps": 0}
+    trainer = lightning.Trainer(accelerator="cpu", enable_model_summary=False, **quiet, **options)
+    trainer.fit(model, datamodule=torchleo.SimulatedDataModule(TINY, 50, 2, validation_steps=2, **settings))
+    return trainer
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("64-true", torch.float64), ("bf16-true", torch.bfloat16), ("bf16-mixed", torch.float32)]
+)
+@pytest.mark.parametrize("output", ["snapshots", "frames"])
+def test_precision_casts_features_and_never_geometry_or_labels(precision, dtype, output):
+    expected, truth = torchleo.SimulatedDataset(TINY, 50, 2, output=output).batch(0)
+    batches = []
+
+    class Keeper(Recorder):
+        def training_step(self, batch, index):
+            batches.append(batch)
+            return self.weight.square().sum()
+
+        def validation_step(self, batch, index):
+            batches.append(batch)
+
+    def transform(observed, truth):
+        return {"pair": (observed, truth), "label": truth.position, "feature": truth.snr_db.float()}
+
+    options = {"precision": precision, "max_epochs": 1}
+    trainer = fit(Keeper(), options, steps_per_epoch=1, output=output, transform=transform)
+    assert [(one["feature"].dtype, one["label"].dtype) for one in batches] == [(dtype, torch.float64)] * 3
+    observed, labels = batches[0]["pair"]
+    assert torch.equal(observed.setup.sat_position, expected.setup.sat_position)
+    assert torch.equal(labels.position, truth.position) and torch.equal(batches[0]["label"], truth.position)
+    assert trainer.precision_plugin.convert_input.__self__ is trainer.precision_plugin
+
+
+class Scheduled(Recorder):
+    def __init__(self):
+        super().__init__()
+        self.validated = []
+
+    def validation_step(self, batch, index):
+        self.validated.append(self.global_step)
+
+    def configure_optimizers(self):
+        optimizer, self.planned = super().configure_optimizers(), self.trainer.estimated_stepping_batches
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=self.planned)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+@pytest.mark.parametrize(
+    ("steps_per_epoch", "options", "batches", "validated"),
+    [
+        (4, {"max_epochs": 2, "val_check_interval": 0.5, "limit_val_batches": 0.5}, 8, [2, 4, 6, 8]),
+        (5, {"max_epochs": 3, "limit_train_batches": 0.4, "limit_val_batches": 1}, 6, [2, 4, 6]),
+        (4, {"max_epochs": 2, "accumulate_grad_batches": 2, "reload_dataloaders_every_n_epochs": 1}, 8, [2, 2, 4, 4]),
+        (None, {"max_steps": 4, "val_check_interval": 0.5}, 4, [2, 2, 4, 4]),
+        (None, {"max_epochs": 2, "limit_train_batches": 3}, 6, [3, 3, 6, 6]),
+    ],
+)
+def test_schedules_and_shares_of_an_epoch_work(steps_per_epoch, options, batches, validated):
+    trainer = fit(model := Scheduled(), options, steps_per_epoch=steps_per_epoch)
+    assert (model.planned, model.validated) == (trainer.global_step, validated)
+    assert model.seen == marks(torchleo.SimulatedDataset(TINY, 50, 2, steps=batches))
+
+
+def test_overfitting_repeats_its_batches():
+    fit(model := Recorder(), {"max_epochs": 2, "overfit_batches": 2, "limit_val_batches": 0}, steps_per_epoch=5)
+    assert model.seen == 2 * marks(torchleo.SimulatedDataset(TINY, 50, 2, steps=2))
+
+
+def test_an_endless_epoch_has_no_length_and_says_what_would_give_it_one():
+    endless = torchleo.SimulatedDataset(TINY, 50, 2)
+    assert endless and len(DataLoader(torchleo.SimulatedDataset(TINY, 50, 2, steps=3), batch_size=None)) == 3
+    with pytest.raises(TypeError, match="give it steps"):
+        len(endless)
+    with pytest.raises(torchleo.InputError, match="steps_per_epoch"):
+        fit(Recorder(), {"max_epochs": 2, "val_check_interval": 0.5})
+    with pytest.warns(torchleo.InputWarning, match="steps_per_epoch"), pytest.raises(ValueError, match="total_steps"):
+        fit(Scheduled(), {"max_epochs": 2})

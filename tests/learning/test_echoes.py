@@ -26,7 +26,7 @@ def random_moments(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_new_lag_replaces_the_old_measurement_as_the_information_form_says(seed):
+def test_a_new_delay_replaces_the_old_measurement_as_the_information_form_says(seed):
     mean, prior, _ = random_moments(seed)
     on_delay = np.diag([0.0, 0, 0, 1])
 
@@ -53,7 +53,7 @@ def test_a_gaussian_cut_to_a_box_has_the_truncated_normals_moments(ends):
 
 
 def explicit_posterior(model, static, delays_m):
-    """One frame's weights on these lags, with each diffuse profile summed from thousands of taps."""
+    """One frame's weights on these delays, with each diffuse profile summed from thousands of taps."""
     used = static.shape[0].numpy() > 0
     data, shape, wavenumbers = (part[0].numpy()[used] for part in (static.data, static.shape, static.wavenumbers))
     energy = np.sum(np.abs(data) ** 2)
@@ -77,7 +77,7 @@ def explicit_posterior(model, static, delays_m):
 
 
 @pytest.mark.parametrize("overrides", [{}, {"effects.tdl": "none"}, {"effects.scatterers": 3}])
-def test_the_direct_lags_posterior_is_that_of_a_dense_grid(overrides):
+def test_the_direct_delays_posterior_is_that_of_a_dense_grid(overrides):
     model = shipped().echoes
     observed, _ = torchleo.SimulatedDataset(torchleo.Scenario.load("urban", overrides), 60, 3).batch(0)
     static, delays_m = Refinement.inputs(observed).static, np.arange(-4, 4, 1e-3)
@@ -96,7 +96,7 @@ def example(overrides, seed, number):
 
 
 @pytest.mark.parametrize("number", [204, 723, 2105, 2444, 4157])
-def test_the_position_follows_a_direct_lag_that_echoes_pulled_by_metres(number):
+def test_the_position_follows_a_direct_delay_that_echoes_pulled_by_metres(number):
     """The direct path has faded in these frames; in the last, the fit takes an echo 14 m later for it."""
     observed, truth = example({}, 77, number)
     refined, classical, _ = shipped().estimates(observed)
@@ -105,7 +105,7 @@ def test_the_position_follows_a_direct_lag_that_echoes_pulled_by_metres(number):
 
 @pytest.mark.parametrize("number", [80, 222, 384])
 def test_what_a_flawed_surface_mirrors_is_not_taken_for_an_echo(number):
-    """Were the mirrored part not allowed for, these frames' lags would be 8 to 22 cm off."""
+    """Were the mirrored part not allowed for, these frames' delays would be 8 to 22 cm off."""
     made = make_example(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
     delay_m = made.inputs.anchor_delay + shipped().echoes(made.inputs.static).direct_delay().mean
     assert abs(delay_m - made.target[:, 3]) < 0.02

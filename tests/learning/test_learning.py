@@ -1,6 +1,9 @@
 import csv
 import json
+import multiprocessing
+import os
 import pickle
+import signal
 
 import pytest
 import safetensors.torch
@@ -13,7 +16,8 @@ import torchleo
 from torchleo import InputError, Status
 from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
-from torchleo.learning.training.recipe import Recipe
+from torchleo.learning.training.module import Training
+from torchleo.learning.training.recipe import Recipe, describe_run, same_run
 
 RECIPE = DATA / "v1" / "recipe.toml"
 
@@ -106,6 +110,8 @@ def trained(tmp_path_factory):
     return torchleo.train(RECIPE, tmp_path_factory.mktemp("run"))
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("trained")
 def test_training_leaves_logs_a_curve_and_weights_that_work_anywhere(trained, capsys):
     rows = list(csv.DictReader((trained.parent / "logs/version_0/metrics.csv").open()))
     assert [int(row["step"]) for row in rows if row["mse_over_bound"]] == [2, 5]
@@ -116,6 +122,8 @@ def test_training_leaves_logs_a_curve_and_weights_that_work_anywhere(trained, ca
     assert "exists already" in refusal(capsys, "train", RECIPE, "--out", trained.parent)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("trained")
 def test_a_killed_run_ends_with_the_weights_of_one_that_was_not(trained, tmp_path, capsys):
     dying = f"torchleo.train({str(RECIPE)!r}, '.', progress=lambda done, _: done == 5 and os._exit(0))"
     python("-c", f"import os, torchleo; {dying}", cwd=tmp_path)
@@ -124,6 +132,89 @@ def test_a_killed_run_ends_with_the_weights_of_one_that_was_not(trained, tmp_pat
     resumed = torchleo.train(RECIPE, tmp_path, progress=lambda done, _: steps.append(done))
     assert steps == [5, 6]
     assert torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
+
+
+def signal_in(monkeypatch, hook, step, number):
+    """Signal this process and its data workers, as a scheduler or a terminal does, during a step's hook."""
+
+    def send(module, *_):
+        if module.global_step == step:
+            for process in (*multiprocessing.active_children(), multiprocessing.current_process()):
+                os.kill(process.pid, number)
+
+    monkeypatch.setattr(Training, hook, send)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("trained")
+def test_each_signal_saves_its_step_and_the_run_ends_as_if_none_had_come(trained, tmp_path, capsys, monkeypatch):
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    arguments = ["train", RECIPE, "--out", tmp_path, "--set", "workers=1"]
+    for hook, step, number, saved in (
+        ("on_after_backward", 0, signal.SIGTERM, 1),
+        ("on_validation_start", 3, signal.SIGINT, 3),
+        ("on_after_backward", 5, signal.SIGTERM, 6),
+    ):
+        with monkeypatch.context() as patch:
+            signal_in(patch, hook, step, number)
+            code, out, err = command(capsys, *arguments)
+        assert (code, out, err.count("\n")) == (128 + number, "", 1)
+        assert f"{number.name}; step {saved} is saved" in err and not (tmp_path / "weights.safetensors").exists()
+        assert handlers == [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    assert command(capsys, *arguments)[0] == 0
+    assert torch.allclose(weights_of(tmp_path / "weights.safetensors"), weights_of(trained), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("trained")
+def test_a_run_resumes_though_scenarios_have_gained_keys_since(trained, tmp_path):
+    def interrupt(done, total):
+        if done == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        torchleo.train(RECIPE, tmp_path, progress=interrupt)
+    # These weights hold the text of recipe.json as version 1 wrote it.
+    old = TrainedNetwork.load(DATA / "v1" / "weights.safetensors").recipe
+    assert "pilot_file" not in old and "pilot_file" in (tmp_path / "recipe.json").read_text()
+    (tmp_path / "recipe.json").write_text(old)
+    steps = []
+    resumed = torchleo.train(RECIPE, tmp_path, progress=lambda done, _: steps.append(done))
+    assert steps == [5, 6] and torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
+
+
+def test_recipes_are_compared_by_what_they_mean():
+    def described(changes):
+        recipe = Recipe.load(RECIPE, {"sources": [{"scenario": "urban", "set": changes}]})
+        return describe_run(recipe, recipe.scenarios(DATA))
+
+    blocked = {"effects.ris_blockage_db": float("inf")}
+    stored = described(blocked).encode()
+    assert same_run(stored, described(blocked | {"ris.element": "Cosine"}))
+    assert not same_run(stored, described(blocked | {"ris.element": "isotropic"}))
+    for damaged in (b"", b"\xff", b"[]", b"{}", b'{"scenarios": [1]}', stored.replace(b'"seed"', b'"unknown"')):
+        assert not same_run(damaged, described(blocked))
+
+
+@pytest.mark.parametrize(
+    ("variables", "progress"),
+    [
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job"}, False),
+        (
+            {"LSB_JOBID": "7", "LSB_DJOB_RANKFILE": "x", "JSM_NAMESPACE_LOCAL_RANK": "1", "JSM_NAMESPACE_SIZE": "4"},
+            True,
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_a_clusters_variables_and_stray_checkpoints_leave_one_process_alone(variables, progress, tmp_path, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("lightning.pytorch.utilities.rank_zero_only.rank", 1)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(b"of another run")
+    assert torchleo.train(RECIPE, ".", overrides={"steps": 1}, progress=progress).exists()
+    assert (tmp_path / "logs/version_0/metrics.csv").exists()
 
 
 def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
@@ -137,6 +228,8 @@ def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
         torch.set_num_threads(before)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("trained")
 def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_path):
     python(
         MAIN,

@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import sys
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -36,8 +35,6 @@ Layout = Annotated[
     str | None,
     typer.Option(help="numpy (frames×L×K, L×N) or matlab (K×L×frames, N×L), if the shapes do not tell."),
 ]
-
-_SECONDS_BETWEEN_LINES = 15.0
 
 
 def complain(message: str) -> None:
@@ -83,28 +80,9 @@ def _spread(name: str, value: Any, joint: str = "_") -> Iterator[tuple[str, Any]
         yield name, value
 
 
-@contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(label: str) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
     """A function to tell the work done and its total: a bar on a terminal, and a line now and then in a log."""
-    from rich import progress
-    from rich.console import Console
+    # That module loads torch, which --help does without.
+    from torchleo.learning.progress import reporting
 
-    from torchleo.core.processes import is_first_process
-
-    console, last_line = Console(stderr=True), time.monotonic()
-    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-    hidden = not (console.is_terminal and is_first_process())
-    bar = progress.Progress(
-        *columns, console=console, transient=True, disable=hidden, redirect_stdout=sys.stdout.isatty()
-    )
-    task = bar.add_task(label, total=None)
-
-    def update(done: int, total: int) -> None:
-        nonlocal last_line
-        bar.update(task, completed=done, total=total)
-        if hidden and is_first_process() and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-            print(f"{label}: {done}/{total}", file=sys.stderr, flush=True)
-            last_line = time.monotonic()
-
-    with contextlib.nullcontext() if hidden else bar:
-        yield update
+    return reporting(True, label)

@@ -1,31 +1,30 @@
 """`evaluate`: the main job."""
 
 import hashlib
-import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 
-import torchleo
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
 from torchleo.estimators.paper import covers
-from torchleo.evaluation.folder import Folder, pack, unpack
+from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job
 from torchleo.evaluation.results import Results
 from torchleo.learning.networks.weights import TrainedNetwork
+from torchleo.learning.progress import Progress, reporting
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
 from torchleo.simulator.pilots import grid_of
 from torchleo.simulator.scene import numerology_of
 from torchleo.simulator.simulation import frame_stream
 
-Progress = Callable[[int, int], None]
+# Memory for one estimator's errors on one frame: about 14 float64 numbers, and a judged allowance for copies.
 _RECORD_BYTES = 512
 
 
@@ -42,11 +41,11 @@ def evaluate(
     out: str | os.PathLike[str] | None = None,
     under: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Results:
     """Run the estimators on the same whole frames at each level, beside the bounds.
 
-    Under torchrun the processes share the work, and each returns all the results.
+    Under torchrun or srun the processes share the work, and each returns all the results.
 
     Args:
         estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
@@ -55,8 +54,10 @@ def evaluate(
         checkpoint: your own weights for "learned".
         out: the folder for tables and figures. A run that was interrupted there goes on where it stopped.
         under: in place of `out`, a folder in which to make one named after the scenario.
-        progress: is told the frames that this process has done, and their total.
+        overwrite: whether to replace what another run left in `out`.
+        progress: True for a bar, or a function that is told the frames that this process has done, and their total.
     """
+    reporter = reporting(progress, "frames")
     if snr_db is not None and tx_power_dbm is not None:
         raise InputError("give snr_db or tx_power_dbm, not both")
     changes = {"snr_db": snr_db, "tx_power_dbm": tx_power_dbm, "trials": trials}
@@ -71,11 +72,12 @@ def evaluate(
         "estimators": list(job.estimators),
         "weights": {name: _digest(one) for name, one in networks.items()},
     }
-    identity = json.dumps([torchleo.__version__, seed, details, scenario.to_toml(), job.blocks[0]])
+    identity = describe_job(job, details)
 
-    with join_team() as team:
+    with join_team() as team, reporter as report:
+        team.require_same(identity)
         folder = _open_folder(team, out, under, scenario.name, identity, overwrite)
-        packed = _run_blocks(job, team, folder, team.device(chosen), progress)
+        packed = _run_blocks(job, team, folder, team.device(chosen), report)
         blocks = [unpack(packed[number]) for number in range(len(packed))]
         frames = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         frames = {name: values.reshape(len(job.levels), -1, *values.shape[1:]) for name, values in frames.items()}
@@ -143,7 +145,7 @@ def _open_folder(
 
 
 def _run_blocks(
-    job: Job, team: Team, folder: Folder | None, device: torch.device, progress: Progress | None
+    job: Job, team: Team, folder: Folder | None, device: torch.device, progress: Progress
 ) -> dict[int, bytes]:
     """Every block's packed record: those that any process had finished before, and the rest shared out."""
 
@@ -157,12 +159,10 @@ def _run_blocks(
     done = sum(blocks[number][2] for number in earlier) // team.size
     total, own = done + sum(blocks[number][2] for number in mine), {}
     for number in mine:
-        if progress is not None:
-            progress(done, total)
+        progress(done, total)
         own[number] = pack(job.run(blocks[number], device))
         if folder is not None:
             folder.keep_block(number, own[number])
         done += blocks[number][2]
-    if progress is not None:
-        progress(done, total)
+    progress(done, total)
     return earlier | pooled(own)

@@ -6,8 +6,10 @@ import json
 import os
 import platform
 import re
+import tomllib
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +17,12 @@ import torch
 import torchleo
 from torchleo.core.atomic import atomic_path, refuse_existing, write_text
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import save_figure
+from torchleo.core.plotting import choose_fonts, save_figure
 from torchleo.core.text import csv_text
 from torchleo.evaluation import figures
-from torchleo.evaluation.job import QUANTITIES, Record
+from torchleo.evaluation.job import QUANTITIES, Job, Record
 from torchleo.evaluation.results import Results
+from torchleo.scenario.scenario import Scenario
 
 FORMAT_VERSION = 1
 _FIGURES = {"rmse": figures.rmse_figure, "parameters": figures.parameters_figure, "cdf": figures.cdf_figure}
@@ -40,8 +43,26 @@ def unpack(packed: bytes) -> Record:
         return dict(file)
 
 
+def describe_job(job: Job, details: dict[str, Any]) -> str:
+    """The text of progress/job.json: all that the blocks depend on. `details` names the estimators and weights."""
+    return json.dumps([torchleo.__version__, job.seed, details, job.scenario.to_toml(), job.blocks[0]])
+
+
+def _same_job(stored: bytes, description: str) -> bool:
+    """Whether a job.json means what `description` does. A scenario key that it lacks has its default value."""
+
+    def meaning(text: str | bytes) -> tuple[Any, ...]:
+        version, seed, details, scenario, first_block = json.loads(text)
+        return version, seed, details, Scenario.model_validate(tomllib.loads(scenario)), first_block
+
+    try:
+        return stored == description.encode() or meaning(stored) == meaning(description)
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        return False
+
+
 class Folder:
-    """`job` is any text that differs between two jobs whose blocks differ."""
+    """The folder at `path`, as used by the job that `describe_job` has described as `job`."""
 
     def __init__(self, path: Path, job: str) -> None:
         self.path, self.job = path, job
@@ -61,7 +82,7 @@ class Folder:
     @property
     def interrupted(self) -> bool:
         """Whether this job was under way here."""
-        return os.path.isfile(self._note) and self._note.read_bytes() == self.job.encode()  # noqa: PTH113
+        return os.path.isfile(self._note) and _same_job(self._note.read_bytes(), self.job)  # noqa: PTH113
 
     def check(self, overwrite: bool) -> None:
         """Refuse, before any work is done, to replace what another job left."""
@@ -107,8 +128,9 @@ class Folder:
         names = {"estimators": np.array(results.estimators), "quantities": np.array(QUANTITIES)}
         with atomic_path(self.path / "errors.npz", overwrite=True) as partial:
             partial.write_bytes(pack({**results.frames, **names}))
-        for name, draw in _FIGURES.items():
-            figure = draw(results)
+        drawn = {name: draw(results) for name, draw in _FIGURES.items()}
+        choose_fonts(drawn.values())
+        for name, figure in drawn.items():
             for kind in ("png", "pdf"):
                 save_figure(figure, self.path / f"{name}.{kind}", overwrite=True)
         write_text(self.path / "scenario.toml", results.scenario.to_toml(), overwrite=True)

@@ -28,7 +28,7 @@ def evaluate(
 ) -> None:
     """Compare estimators with the bound: a table, figures and results.csv.
 
-    Run again after an interruption, it goes on where it stopped. Under torchrun the processes share the work.
+    Run again after an interruption, it goes on where it stopped. Under torchrun or srun the processes share the work.
     """
     settings = shared.load_scenario(scenario, assignments)
     from torchleo.core.processes import is_first_process

@@ -20,14 +20,14 @@ def train(
 ) -> None:
     """Train a network on data made on the fly, and print the path of its weights.
 
-    Run again after an interruption, it goes on from its last checkpoint. Under torchrun it is data-parallel.
+    SIGTERM and Ctrl-C save a checkpoint, and the same command goes on from it. Under torchrun or srun it is
+    data-parallel.
     """
     from torchleo.core.processes import is_first_process
     from torchleo.learning.training import run
     from torchleo.scenario.tables import parse_assignments
 
     overrides, folder = parse_assignments(assignments or []), out or Path("runs") / recipe.stem
-    with shared.progress_bar("steps") as progress:
-        weights = run.train(recipe, folder, overrides=overrides, device=device, overwrite=overwrite, progress=progress)
+    weights = run.train(recipe, folder, overrides=overrides, device=device, overwrite=overwrite, progress=True)
     if is_first_process():
         print(printable(str(weights)))

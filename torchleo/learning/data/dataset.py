@@ -11,6 +11,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_SNR_DB, check_bytes
+from torchleo.core.processes import current_team
 from torchleo.core.streams import Stream
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
@@ -19,8 +20,9 @@ from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
 ScenarioLike = Scenario | str | os.PathLike[str]
+# A judgement: more workers than any DataLoader is given.
 _MAX_WORKERS = 1024
-# Each pass over an endless stream starts this many steps after the last.
+# Each pass over an endless stream starts this many steps after the last: more than any run takes.
 _ENDLESS_PASS = 2**32
 
 
@@ -31,15 +33,23 @@ class SimulatedDataset(IterableDataset):
     s, rank r of w gets batch s·w + r, and the workers take turns at the steps. Each new pass goes on to new steps.
     So no example repeats across workers, ranks, epochs or splits, and the stream does not depend on the workers.
 
+    The rank comes from torch.distributed if that is set up, and otherwise from the variables of torchrun or srun.
+
     Args:
         scenario: one, or several that the batches take in turn.
-        snr_db: one value, or a range that each example's is drawn from.
-        output: "snapshots" are rendered straight from the paths, unless an effect acts on single samples.
-        steps: batches in a pass, for each rank; endless if None.
+        snr_db: the whole frame's SNR in dB: one value, or a range that each example's is drawn from uniformly.
+        batch_size: examples in a batch, for each rank.
+        output: "snapshots", whose `data` is complex64 [batch_size, symbols, bands], or "frames", whose `samples` are
+            complex64 [batch_size, symbols, subcarriers]. Snapshots are rendered straight from the paths, unless an
+            effect acts on single samples. The `Truth` is float64; its `position` is [batch_size, 3], in metres.
+        steps: batches in a pass, for each rank, which is the dataset's length; endless if None.
+        seed: chooses the stream of examples.
         split: "train", "validation", or the "test" that `simulate` and `evaluate` draw from.
         first_step: where the stream starts, to resume a run.
         repeat: whether every pass gives the same examples, as validation wants.
-        transform: applied to each batch where it is made: in the worker, if there is one.
+        device: where batches are made. With workers, keep it on the CPU.
+        transform: a function of the observation and the truth, whose result replaces that pair. It runs where the
+            batch is made: in the worker, if there is one.
     """
 
     def __init__(
@@ -74,7 +84,8 @@ class SimulatedDataset(IterableDataset):
         self.batch_size, self.output, self.steps, self.transform = batch_size, output, steps, transform
         self.first_step, self.repeat = first_step, repeat
         self.stream = Stream(seed, split, 0, 2**62, resolve_device(device))
-        self.rank, self.ranks = _rank_and_ranks()
+        team = current_team()
+        self.rank, self.ranks = _place_in_process_group() or (team.rank, team.size)
         # Workers get a copy of the dataset, so the count of passes has to live in shared memory.
         self._passes = torch.zeros(_MAX_WORKERS, dtype=torch.int64).share_memory_()
 
@@ -83,11 +94,20 @@ class SimulatedDataset(IterableDataset):
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         passes = int(self._passes[worker])
         self._passes[worker::workers] += not self.repeat
-        rank, ranks = _rank_and_ranks() if torch.distributed.is_initialized() else (self.rank, self.ranks)
-        length = self.steps or _ENDLESS_PASS
-        start = (self.first_step // length + passes) * length
-        steps = range(max(start, self.first_step), start + length)
-        return (self.batch(step * ranks + rank) for step in itertools.islice(steps, worker, None, workers))
+        # A process group may have been set up since; a spawned worker has none, and keeps what it was given.
+        rank, ranks = _place_in_process_group() or (self.rank, self.ranks)
+        own_steps = itertools.islice(self._steps_of_pass(passes), worker, None, workers)
+        return (self.batch(step * ranks + rank) for step in own_steps)
+
+    def __len__(self) -> int:
+        """Batches in a whole pass, for each rank."""
+        if self.steps is None:
+            # DataLoader and Lightning take a TypeError to mean that there is no length.
+            raise TypeError("an endless SimulatedDataset has no length; give it steps")
+        return self.steps
+
+    def __bool__(self) -> bool:
+        return True
 
     @torch.no_grad()
     def batch(self, number: int) -> Any:
@@ -98,8 +118,14 @@ class SimulatedDataset(IterableDataset):
         observed = (render_frames if self.output == "frames" else snapshots_of)(scenario, scene, stream)
         return (observed, scene.truth) if self.transform is None else self.transform(observed, scene.truth)
 
+    def _steps_of_pass(self, passes: int) -> range:
+        """The steps of the pass that follows `passes` others. A first pass that starts midway is shorter."""
+        length = self.steps or _ENDLESS_PASS
+        start = (self.first_step // length + passes) * length
+        return range(max(start, self.first_step), start + length)
 
-def _rank_and_ranks() -> tuple[int, int]:
+
+def _place_in_process_group() -> tuple[int, int] | None:
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         return torch.distributed.get_rank(), torch.distributed.get_world_size()
-    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    return None

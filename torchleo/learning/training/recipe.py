@@ -1,7 +1,8 @@
 """Training recipes: TOML files that say what to train, on what, and for how long."""
 
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -66,3 +67,25 @@ class Recipe(Section):
             )
             for source in self.sources
         ]
+
+
+def describe_run(recipe: Recipe, scenarios: Sequence[Scenario]) -> str:
+    """The text of recipe.json: the recipe, and every setting of its scenarios."""
+    # The count of workers changes no example, so a run may resume with another.
+    described = recipe.model_dump(mode="json", exclude={"workers"})
+    return json.dumps({**described, "scenarios": [one.model_dump(mode="json") for one in scenarios]}, indent=1) + "\n"
+
+
+def same_run(stored: bytes, description: str) -> bool:
+    """Whether a recipe.json means what `description` does. A key that it lacks has its default value."""
+    try:
+        return stored == description.encode() or _meaning(stored) == _meaning(description)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return False
+
+
+def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario]]:
+    table = json.loads(description)
+    scenarios = [Scenario.model_validate(one) for one in table["scenarios"]]
+    # The scenarios are what the sources come to, however those are spelt.
+    return Recipe.model_validate({key: table[key] for key in table if key not in ("scenarios", "sources")}), scenarios
