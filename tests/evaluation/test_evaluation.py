@@ -182,6 +182,7 @@ def test_each_layer_of_a_users_network_gets_its_own_mode_back(outer):
     assert (network.training, network.layer.training) == (outer, not outer)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_cannot_spoil_the_others_or_drop_a_frame(tmp_path):
     class Vandal(torch.nn.Module):
         def forward(self, frames):

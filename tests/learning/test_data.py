@@ -55,6 +55,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_real_ranks_with_real_workers_share_the_stream_out(tmp_path):
     (tmp_path / "ranks.py").write_text(RANKS)
     python("ranks.py", processes=2, cwd=tmp_path, preload="torchleo.learning.data.dataset")

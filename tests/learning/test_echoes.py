@@ -7,7 +7,7 @@ from helpers import distance
 from scipy import special, stats
 
 import torchleo
-from torchleo.learning.networks.v1.echoes import _FREEDOM, _KINDS
+from torchleo.learning.networks.v1.echoes import _CHANNEL_MODELS, _STUDENT_SHAPE
 from torchleo.learning.networks.v1.moments import Moments
 from torchleo.learning.networks.v1.refinement import Refinement
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
@@ -59,7 +59,7 @@ def explicit_posterior(model, static, delays_m):
     energy = np.sum(np.abs(data) ** 2)
     learned = [part[0].detach().numpy() for part in model.power_delay_profile(static.elevation)]
     aligned, logs = data * np.exp(2j * np.pi * np.outer(delays_m, wavenumbers)), []
-    for kind in _KINDS:
+    for kind in _CHANNEL_MODELS:
         taps = [([0, float(static.ris_delay)], [energy, float(static.ris_power)])]
         if kind.learned_taps:
             taps.append((learned[0], energy * learned[1]))
@@ -72,7 +72,7 @@ def explicit_posterior(model, static, delays_m):
             covariance += (responses.T * powers) @ responses.conj()
         left = np.sum(aligned.conj().T * np.linalg.solve(covariance, aligned.T), 0).real
         volume = np.linalg.slogdet(covariance)[1]
-        logs.append(np.log(kind.share) - volume - (len(data) + _FREEDOM) * np.log1p(left / _FREEDOM))
+        logs.append(np.log(kind.probability) - volume - (len(data) + _STUDENT_SHAPE) * np.log1p(left / _STUDENT_SHAPE))
     return special.softmax(special.logsumexp(logs, 0))
 
 

@@ -30,6 +30,7 @@ def weights_of(path):
     ("preset", "snr_db", "ratio"),
     [("street", 45, 1.05), ("street", 70, 1.05), ("street-beam", 55, 1.05), ("urban", 70, 0.5)],
 )
+@pytest.mark.slow
 def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_not(preset, snr_db, ratio):
     observed, truth = snapshots(preset, 192, snr_db, seed=11)
     learned = torchleo.locate(observed, "learned")
@@ -38,6 +39,7 @@ def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_
     assert 0.9 < (sigmas(learned, truth) < 2.7955).double().mean() < 0.995
 
 
+@pytest.mark.slow
 def test_the_shipped_networks_take_other_frame_sizes():
     observed, truth = snapshots(
         torchleo.Scenario.load("urban", {"radio.subcarriers": 1667, "radio.symbols": 200}), 64, 70
@@ -59,6 +61,7 @@ def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overr
 @pytest.mark.parametrize(
     ("effect", "ratio"), [({"failed_pixels": 0.05}, 1.03), ({"scatterers": 3}, 0.95), ({"tdl": "a"}, 0.95)]
 )
+@pytest.mark.slow
 def test_it_loses_nothing_where_there_are_no_echoes_and_gains_among_short_ones_of_any_kind(effect, ratio):
     observed, truth = snapshots(torchleo.Scenario.load("street", {"effects": effect}), 64, 65)
     learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
@@ -67,6 +70,7 @@ def test_it_loses_nothing_where_there_are_no_echoes_and_gains_among_short_ones_o
 
 
 @pytest.mark.parametrize("spread", [30e-9, 100e-9])
+@pytest.mark.slow
 def test_long_echoes_unlike_the_learned_ones_are_outside_the_training_range(spread):
     """At 100 ns the last one wraps around the snapshot's span, and seems to come before the direct path."""
     scenario = torchleo.Scenario.load("street", {"effects": {"tdl": "d", "delay_spread": spread}})
@@ -77,6 +81,7 @@ def test_long_echoes_unlike_the_learned_ones_are_outside_the_training_range(spre
     assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
 
 
+@pytest.mark.slow
 def test_training_among_other_echoes_brings_them_into_the_range(tmp_path):
     source = {"scenario": "street", "set": {"effects.tdl": "d", "effects.delay_spread": 30e-9}}
     settings = {"start_from": "shipped", "sources": [source], "snr_db": 65, "steps": 1, "batch_size": 32}
@@ -86,6 +91,7 @@ def test_training_among_other_echoes_brings_them_into_the_range(tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ["learned", "regression"])
+@pytest.mark.slow
 def test_nothing_leaks_through_the_beams(estimator):
     """Neither from noise alone, nor from a direct path alone, which does make the network run."""
     for overrides, snr_db in (({}, -100), ({"effects.ris_blockage_db": float("inf"), "link.gain_uncertainty": 0}, 40)):
@@ -217,6 +223,7 @@ def test_a_clusters_variables_and_stray_checkpoints_leave_one_process_alone(vari
     assert (tmp_path / "logs/version_0/metrics.csv").exists()
 
 
+@pytest.mark.slow
 def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
     before, during = torch.get_num_threads(), set()
     torch.set_num_threads(3)
@@ -246,6 +253,7 @@ def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_
     assert (weights_of(tmp_path / "weights.safetensors") - weights_of(trained)).abs().median() < 0.01 * start
 
 
+@pytest.mark.slow
 def test_training_lowers_the_loss_and_fine_tuning_starts_from_the_shipped_weights(tmp_path):
     scenario = {
         "sources": [{"scenario": "street", "set": {"radio.subcarriers": 500, "radio.symbols": 64}}],

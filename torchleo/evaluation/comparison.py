@@ -1,4 +1,4 @@
-"""`evaluate`: the main job."""
+"""`evaluate`: a Monte Carlo comparison of estimators with the bounds."""
 
 import hashlib
 import os
@@ -48,9 +48,12 @@ def evaluate(
     Under torchrun or srun the processes share the work, and each returns all the results.
 
     Args:
+        scenario: a preset's name, a TOML file or a Scenario.
         estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
             learned and prior, less those that need a prior or a grid that the scenario does not give.
         snr_db, tx_power_dbm, trials: replace the scenario's sweep.
+        seed: chooses the frames. Frame i of a seed is always the same.
+        device: where to compute. By default CUDA if there is one.
         checkpoint: your own weights for "learned".
         out: the folder for tables and figures. A run that was interrupted there goes on where it stopped.
         under: in place of `out`, a folder in which to make one named after the scenario.
@@ -63,14 +66,14 @@ def evaluate(
     changes = {"snr_db": snr_db, "tx_power_dbm": tx_power_dbm, "trials": trials}
     overrides = {f"sweep.{key}": np.asarray(value).tolist() for key, value in changes.items() if value is not None}
     scenario = Scenario.load(scenario, overrides | ({} if snr_db is None else {"sweep.tx_power_dbm": None}))
-    job = Job(scenario, _named(estimators, scenario, checkpoint), seed)
+    job = Job(scenario, _estimators_by_name(estimators, scenario, checkpoint), seed)
     chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
     records = scenario.sweep.trials * len(job.levels) * len(job.estimators)
     check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
     networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
     details = {
         "estimators": list(job.estimators),
-        "weights": {name: _digest(one) for name, one in networks.items()},
+        "weights": {name: _weights_hash(one) for name, one in networks.items()},
     }
     identity = describe_job(job, details)
 
@@ -90,7 +93,7 @@ def evaluate(
     return results
 
 
-def _named(
+def _estimators_by_name(
     estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None,
     scenario: Scenario,
     checkpoint: str | os.PathLike[str] | None,
@@ -115,7 +118,7 @@ def _named(
     return {name: resolve(one, checkpoint) for name, one in estimators.items()}
 
 
-def _digest(trained: TrainedNetwork) -> str:
+def _weights_hash(trained: TrainedNetwork) -> str:
     weights = b"".join(tensor.cpu().numpy().tobytes() for _, tensor in sorted(trained.network.state_dict().items()))
     return hashlib.sha256(weights).hexdigest()[:16]
 

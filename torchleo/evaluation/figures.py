@@ -81,22 +81,22 @@ def plot_rmse(axes: Axes, results: Results, quantity: str) -> None:
 
 
 def rmse_figure(results: Results) -> Figure:
-    """The position alone."""
+    """Position RMSE against SNR."""
     figure, [axes] = new_figure(1, 1, size=(5.6, 4.0))
     plot_rmse(axes, results, "position")
-    return _finished(figure, axes, results, inside=True)
+    return _with_title_and_legend(figure, axes, results, inside=True)
 
 
 def parameters_figure(results: Results) -> Figure:
-    """A panel for each quantity."""
+    """RMSE against SNR, with a panel for each quantity."""
     figure, panels = new_figure(3, 3, size=(10.5, 8.5))
     for axes, quantity in zip(panels, LABELS, strict=True):
         plot_rmse(axes, results, quantity)
-    return _finished(figure, panels[0], results)
+    return _with_title_and_legend(figure, panels[0], results)
 
 
 def cdf_figure(results: Results) -> Figure:
-    """The distribution of the position error at up to three levels: the middle one and above."""
+    """The empirical distribution function of the position error at up to three levels, from the upper two thirds."""
     order = np.argsort(results.snr_db)
     first = 0 if len(order) <= 3 else len(order) // 3
     levels = order[np.unique(np.linspace(first, len(order) - 1, 3).round().astype(int))]
@@ -110,10 +110,10 @@ def cdf_figure(results: Results) -> Figure:
         scale = "log" if np.isfinite(results.magnitudes[level, ..., 0]).any() else "linear"
         axes.set(xscale=scale, xlabel="Position error (m)", ylim=(0, 1.01), title=f"{results.snr_db[level]:.4g} dB")
     panels[0].set_ylabel("Share of frames")
-    return _finished(figure, panels[0], results)
+    return _with_title_and_legend(figure, panels[0], results)
 
 
-def _finished(figure: Figure, axes: Axes, results: Results, inside: bool = False) -> Figure:
+def _with_title_and_legend(figure: Figure, axes: Axes, results: Results, inside: bool = False) -> Figure:
     figure.suptitle(f"{literal(results.scenario.name)}, {results.scenario.sweep.trials} trials a point", fontsize=11)
     handles, labels = axes.get_legend_handles_labels()
     if handles:

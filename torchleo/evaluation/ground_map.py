@@ -22,24 +22,33 @@ from torchleo.simulator.scene import draw_scene, frame_bytes_of
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, frame_stream, render_frames
 
+# Cells along each side. A judgement: about as many as a panel has pixels to show.
 MAX_POINTS = 401
 
 
 @dataclasses.dataclass(frozen=True)
 class GroundMap:
-    """Root mean squares over the trials of each cell, [y, x]; NaN behind the RIS."""
+    """The position bound, and an estimator's RMSE, on a grid of user positions."""
 
     scenario: Scenario
+    """With the satellite's angles fixed at the middle of their ranges."""
     snr_db: float
+    """The whole frame's SNR in dB, the same in every cell."""
     x: np.ndarray
+    """The cells' centres in metres, [x]."""
     y: np.ndarray
+    """The cells' centres in metres, [y]."""
     height: float
+    """The user's z, in metres."""
     satellite: np.ndarray
+    """The vector to the satellite, [3]. The figure shows its direction."""
     bound: np.ndarray
+    """The root mean square of the Cramér-Rao bound over each cell's trials, in metres, [y, x]. NaN behind the RIS."""
     error: np.ndarray | None
+    """The estimator's position RMSE, likewise; None if there is no estimator."""
 
     def rows(self) -> list[dict[str, float]]:
-        """One for each cell."""
+        """A row of the CSV file for each cell."""
         columns = dict(zip("xy", np.meshgrid(self.x, self.y), strict=True)) | {"crlb": self.bound}
         columns |= {} if self.error is None else {"rmse": self.error}
         return rows_of({name: values.ravel().tolist() for name, values in columns.items()})
@@ -55,7 +64,7 @@ def map_ground(
     device: torch.device,
     progress: Callable[[int, int], None],
 ) -> GroundMap:
-    """Cells over the user's ranges in x and y, with the satellite held at the middle of its own."""
+    """Map `points`×`points` cells over the user's ranges in x and y, with the satellite at the middle of its ranges."""
     if not (2 <= points <= MAX_POINTS and 1 <= trials <= 1000):
         raise InputError(f"points must be from 2 to {MAX_POINTS}, and trials from 1 to 1000")
     user = scenario.user

@@ -41,7 +41,7 @@ class Job:
 
     @property
     def levels(self) -> list[dict[str, Any]]:
-        """The arguments that set each point's level."""
+        """For each point of the sweep, the argument of `simulate` that sets its SNR or transmit power."""
         sweep = self.scenario.sweep
         name = "snr_db" if sweep.tx_power_dbm is None else "tx_power_dbm"
         return [{name: level} for level in getattr(sweep, name)]
@@ -55,7 +55,7 @@ class Job:
 
     @torch.no_grad()
     def run(self, block: tuple[int, int, int], device: torch.device) -> Record:
-        """What is kept of a block's frames. Every array leads with the frame axis."""
+        """Simulate and locate one block. The arrays are those of `Results.frames`, with one leading axis of frames."""
         level, start, count = block
         which = {"count": count, "seed": self.seed, "device": device, "start": start, **self.levels[level]}
         frames, truth = simulate(self.scenario, **which)
@@ -78,7 +78,7 @@ def _by_quantity(bound: Bound) -> Tensor:
 
 
 def _errors(fix: Fix, setup: Setup, truth: Truth) -> tuple[Tensor, Tensor]:
-    """Errors in x, y, z and the other quantities; and those of position, clock bias and CFO in standard deviations."""
+    """Errors in x, y, z and the other quantities; then the Mahalanobis distances of position, clock bias and CFO."""
     assert truth.clock_bias is not None and truth.cfo is not None
     period = 1 / setup.numerology.subcarrier_spacing_hz
     position = fix.position - truth.position

@@ -15,32 +15,53 @@ from torchleo.estimators.fix import REGION_95, Status
 from torchleo.evaluation.job import QUANTITIES, Record
 from torchleo.scenario.scenario import Scenario
 
+# Bootstrap resamples. A judgement: it leaves 25 beyond each end of a 95% interval.
 _RESAMPLES = 1000
+# The 97.5% quantile of the standard normal distribution.
 _NORMAL_95 = 1.959963984540054
+# A judgement: an error of this many standard deviations is too rare under the stated covariance to be chance.
 _FAR_SIGMAS = 5.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results:
-    """Every frame's errors, and their statistics. docs/evaluation.md explains the columns."""
+    """Every frame's errors, and their statistics. docs/evaluation.md explains the columns.
+
+    A *level* is one SNR or transmit power of the sweep, and a *trial* is one frame at that level. The nine
+    *quantities* are, in order: position (m), clock_bias (s), cfo (relative to the carrier), direct_delay and
+    ris_delay (s), direct_doppler and ris_doppler (relative to the carrier), azimuth and elevation (rad).
+    """
 
     scenario: Scenario
+    """What the frames were drawn from, with the sweep that was run."""
     estimators: tuple[str, ...]
+    """Their names, in the order of the arrays' estimator axis."""
     seed: int
+    """Of the frames, and of the bootstrap."""
     frames: Record
-    """Arrays that lead with [level, trial]."""
+    """NumPy arrays by name:
+
+    - `errors` [level, trial, estimator, 11]: estimate less truth, for x, y, z and the other eight quantities, in
+      their units. NaN where the estimator gives no value.
+    - `sigmas` [level, trial, estimator, 3]: the errors of position, clock bias and CFO in the estimator's own
+      standard deviations (Mahalanobis distances).
+    - `status` [level, trial, estimator]: values of `Status`.
+    - `snr_db` [level, trial]: the whole frame's SNR, in dB.
+    - `crlb` [level, trial, 9]: the Cramér-Rao bound on each quantity's RMSE, in its unit.
+    - `mcrb` [level, trial, 9]: likewise the misspecified bound. It is there only if an effect is on.
+    """
     folder: Path | None = None
     """Where the tables and figures are, if they were written."""
 
     @property
     def snr_db(self) -> np.ndarray:
-        """Of each level. In a sweep of transmit power it is the mean over the frames."""
+        """The SNR in dB, [level]. In a sweep of transmit power it is the mean over the frames."""
         sweep = self.scenario.sweep
         return np.array(sweep.snr_db) if sweep.tx_power_dbm is None else self.frames["snr_db"].mean(1)
 
     @functools.cached_property
     def magnitudes(self) -> np.ndarray:
-        """Sizes of the errors, [level, trial, estimator, quantity]. A missing estimate is infinitely wrong."""
+        """Absolute errors in each quantity's unit, [level, trial, estimator, quantity]. Infinite with no estimate."""
         errors = self.frames["errors"]
         sizes = np.concatenate([np.linalg.norm(errors[..., :3], axis=-1, keepdims=True), np.abs(errors[..., 3:])], -1)
         return np.where(np.isnan(sizes), np.inf, sizes)
@@ -55,19 +76,21 @@ class Results:
 
     @functools.cached_property
     def pairs(self) -> list[dict[str, Any]]:
-        """The rows of paired.csv: ratios of position RMSE, with 95% intervals from resampling the same frames."""
+        """The rows of paired.csv: ratios of position RMSE, with 95% intervals from a paired bootstrap."""
         rows = []
         for (first, name), (second, other) in itertools.permutations(enumerate(self.estimators), 2):
             for level, snr_db in enumerate(self.snr_db):
                 with np.errstate(invalid="ignore", divide="ignore"):
                     ratio = self._rmse[level, first, 0] / self._rmse[level, second, 0]
-                    low, high = _interval(self._resampled[:, level, first, 0] / self._resampled[:, level, second, 0])
+                    low, high = _percentile_interval(
+                        self._bootstrap_rmse[:, level, first, 0] / self._bootstrap_rmse[:, level, second, 0]
+                    )
                 names = {"scenario": self.scenario.name, "estimator": name, "reference": other}
                 rows.append({**names, "snr_db": float(snr_db), "ratio": float(ratio), "low": low, "high": high})
         return rows
 
     def column(self, name: str, estimator: str, quantity: str = "position") -> np.ndarray:
-        """One column of `rows` for one estimator and quantity, level by level."""
+        """One column of `rows` for one estimator and quantity, as an array [level]."""
         for word, choices in ((name, self.rows[0]), (estimator, self.estimators), (quantity, QUANTITIES)):
             if word not in choices:
                 raise InputError(f"these results have no {word!r}; {suggestion(word, choices)}")
@@ -79,7 +102,7 @@ class Results:
         return _root_mean_square(self.magnitudes, 1)
 
     @functools.cached_property
-    def _resampled(self) -> np.ndarray:
+    def _bootstrap_rmse(self) -> np.ndarray:
         """The RMSE of bootstrap resamples of the trials, [resample, level, estimator, quantity]."""
         squares = np.moveaxis(self.magnitudes, 1, 0) ** 2
         trials, finite = len(squares), np.isfinite(self._rmse)
@@ -94,7 +117,7 @@ class Results:
         frames, sweep = self.frames, self.scenario.sweep
         sizes, errors = self.magnitudes[level, :, estimator, quantity], frames["errors"][level, :, estimator]
         ok = frames["status"][level, :, estimator] == Status.OK
-        low, high = _interval(self._resampled[:, level, estimator, quantity])
+        low, high = _percentile_interval(self._bootstrap_rmse[:, level, estimator, quantity])
         with np.errstate(invalid="ignore"):
             mean = errors.mean(0)
         row = {
@@ -133,6 +156,7 @@ def _root_mean_square(values: np.ndarray, axis: int) -> np.ndarray:
     return np.sqrt(np.mean(values**2, axis))
 
 
-def _interval(resampled: np.ndarray) -> tuple[float, float]:
+def _percentile_interval(resampled: np.ndarray) -> tuple[float, float]:
+    """The 95% interval of the percentile bootstrap."""
     low, high = np.quantile(resampled, [0.025, 0.975], method="inverted_cdf")
     return float(low), float(high)

@@ -1,1 +1,5 @@
-"""."""
+"""Training data, simulated as it is asked for.
+
+Start at `dataset.py`: `SimulatedDataset` is a reproducible stream of observations and their truth, shared out among
+ranks and workers. `datamodule.py` wraps it for Lightning.
+"""

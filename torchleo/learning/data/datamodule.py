@@ -155,7 +155,7 @@ class _ContinuingLoader(DataLoader):
 
     def __iter__(self) -> Any:
         trainer = self._data.trainer
-        self.dataset.first_step = 0 if trainer is not None and trainer.overfit_batches else self._data.steps_taken
+        self.dataset.first_step = 0 if getattr(trainer, "overfit_batches", 0) else self._data.steps_taken
         # Outside a Trainer nothing counts the steps, so the dataset has to move on by itself.
         self.dataset.repeat = trainer is not None
         return super().__iter__()

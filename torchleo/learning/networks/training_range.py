@@ -19,9 +19,10 @@ from torchleo.simulator.scene import draw_scene
 
 Ranges = Mapping[str, tuple[float, float]]
 
+# Geometries drawn from each scenario, and the share of each span that is added at its ends. The numbers are judgements.
 _PROBES, _PROBES_AT_ONCE = 2048, 128
 _MARGIN = 0.03
-# Fading moves a frame's own SNR about the nominal one.
+# Fading moves a frame's own SNR about the nominal one. The allowance is a judgement.
 _SNR_MARGIN_DB = 6.0
 # Weights that do not state these conditions were trained on the paper's surface, transmitter and grid.
 _UNSTATED = {
@@ -34,7 +35,7 @@ _UNSTATED = {
 
 
 def conditions(setup: Setup, grid: ResourceGrid) -> dict[str, Tensor | float]:
-    """What the training range is stated in. All of it is known to the receiver."""
+    """The quantities in which the training range is stated. The receiver knows all of them."""
     assert setup.prior is not None
     numerology = setup.numerology
     mean, variance = PositionPrior.of(setup).moments()
@@ -89,7 +90,7 @@ def within(ranges: Ranges, snapshot: Snapshot, measured: Mapping[str, Tensor]) -
 
 
 def _snr_db(snapshot: Snapshot) -> Tensor:
-    """The static energy over the noise, which is taken from the quieter half of the dynamic component's delays."""
+    """The static component's energy over the noise: the lower quartile of the dynamic component's delay profile."""
     static = snapshot.bands.static_part(snapshot.data)
     noise = power(torch.fft.fft(snapshot.data - static, norm="ortho")).mean(1).sort(-1).values
     energy = power(static).sum(-1).mean(-1) * snapshot.data.shape[1]

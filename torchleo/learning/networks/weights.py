@@ -29,9 +29,9 @@ class Architecture(Section):
     kind: Annotated[Literal["refinement", "regression"], AnyCase] = "refinement"
     """"refinement" corrects the classical estimate; "regression" does without it."""
     width: Whole = Field(96, ge=1, le=2048)
-    """Of the perceptron."""
+    """Units in each layer of the perceptron."""
     depth: Whole = Field(3, ge=0, le=16)
-    """Its residual blocks."""
+    """Residual blocks of the perceptron."""
 
     def build(self) -> Network:
         """A network with random weights, drawn from torch's global generator."""
@@ -45,11 +45,13 @@ class TrainedNetwork:
     architecture: Architecture
     network: Network
     ranges: Ranges
+    """The training range: the lowest and highest value of each condition."""
     recipe: str
+    """The text of the run's recipe.json."""
 
     @torch.no_grad()
     def __call__(self, snapshot: Snapshot) -> Fix:
-        """Outside the training range: the estimate that the network starts from, flagged as such."""
+        """The network's fix. Outside the training range it is the estimate that the network starts from, flagged."""
         refined, start, measured = self.network.to(snapshot.device).estimates(snapshot)
         inside = within(self.ranges, snapshot, measured)
         fix = refined.where(inside, start)

@@ -18,22 +18,25 @@ from torchleo.signal.frames import Truth
 from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.simulation import paths_of
 
+# The share of the steps over which the learning rate rises, and how much faster the echo layer learns. Like the
+# weight decay and the clipping norm below, both are judgements.
 _WARM_UP = 0.03
 _ECHO_RATE_FACTOR = 3.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Example(Batch):
-    """A network's inputs, and apart from them the answers."""
+    """A network's inputs, and the labels that it must not see."""
 
     inputs: Batch
     target: Float64[Tensor, "frames 4"]
-    """The true position and direct delay."""
+    """The true x, y, z and delay of the direct path, in metres."""
     bound: Float64[Tensor, " frames"]
+    """The Cramér-Rao bound on the position RMSE, in metres."""
 
 
 def make_example(inputs: Callable[[Snapshot], Batch], snapshot: Snapshot, truth: Truth) -> Example:
-    """The transform that the data's workers run."""
+    """Turn a simulated batch into inputs and labels. It runs in the data's workers, if there are any."""
     delay_m = snapshot.direct_path_of(paths_of(truth))[0]
     return Example(inputs(snapshot), torch.cat([truth.position, delay_m[:, None]], -1), crlb(snapshot, truth).position)
 
@@ -66,7 +69,7 @@ class Training(lightning.LightningModule):
         )
 
     def configure_optimizers(self) -> Any:
-        """The echo model has few weights and far to go, so it steps faster and does not decay."""
+        """The echo layer has few weights and far to go, so it steps faster and does not decay."""
         named = list(self.network.named_parameters())
         echoes = [weight for name, weight in named if name.startswith("echoes.")]
         groups: list[dict[str, Any]] = [
@@ -82,7 +85,7 @@ class Training(lightning.LightningModule):
         return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}]
 
     def configure_gradient_clipping(self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any) -> None:
-        """Clip each group by itself, so that the echo model's large gradients do not silence the perceptron's."""
+        """Clip each group by itself, so that the echo layer's large gradients do not silence the perceptron's."""
         for group in optimizer.param_groups:
             for weight in group["params"]:
                 weight.grad.nan_to_num_(0.0, 0.0, 0.0)

@@ -25,7 +25,7 @@ class Source(Section):
 
 
 class Recipe(Section):
-    """docs/training.md explains the keys."""
+    """The settings of a training run. docs/training.md explains the keys; their defaults are judgements."""
 
     format_version: Literal[1] = 1
     network: Architecture = Architecture()
@@ -36,7 +36,7 @@ class Recipe(Section):
     snr_db: Span = (35.0, 75.0)
     steps: Whole = Field(1000, ge=1, le=10**9)
     batch_size: Whole = Field(64, ge=1, le=8192)
-    """For each process."""
+    """Examples in a batch, for each process."""
     learning_rate: Real = Field(2e-3, gt=0, le=1)
     seed: Whole = Field(0, ge=0, lt=2**63)
     workers: Whole = Field(0, ge=0, le=256)

@@ -122,11 +122,12 @@ class _TeamEnvironment(ClusterEnvironment):
 @contextlib.contextmanager
 def _logging_as(rank: int) -> Iterator[None]:
     """Lightning logs only at rank 0, and on import takes its rank from any launcher's variable that it finds."""
-    guessed, rank_zero_only.rank = rank_zero_only.rank, rank
+    gate: Any = rank_zero_only
+    guessed, gate.rank = gate.rank, rank
     try:
         yield
     finally:
-        rank_zero_only.rank = guessed
+        gate.rank = guessed
 
 
 @contextlib.contextmanager

@@ -1,10 +1,12 @@
-"""A layer that learns where echoes fall, and so places the direct path among them.
+"""The echo layer: the posterior of the direct path's delay in multipath, under a learned power-delay profile.
 
-A small network turns the satellite's elevation into a power-delay profile of a few Rayleigh taps. The static component
-of the snapshot is then Gaussian, and its likelihood for each delay of the direct path has a closed form. A plain
-perceptron on the same input leaves three times the error, since it must learn that algebra as well.
+A small network turns the satellite's elevation into the delays and powers of a few Rayleigh taps. The static component
+x of the snapshot is then a zero-mean complex Gaussian with a covariance C, and the likelihood of a delay τ depends on
+x only through the quadratic form q(τ) = x(τ)ᴴ C⁻¹ x(τ), where x(τ) is x with that delay removed. A plain perceptron on
+the same input leaves three times the error, since it must learn that algebra as well.
 
-A frame may have no echoes, or others than the learned ones, so the layer weighs several kinds of channel.
+A frame may have no echoes, or others than the learned ones, so the likelihood is a mixture over five channel models.
+Delays are in metres.
 """
 
 import math
@@ -18,35 +20,41 @@ from torch.nn import functional
 from torchleo.core.phases import phasor, power
 from torchleo.learning.networks.v1.static_channel import BANDS, StaticChannel
 
+# Metres of extra path over which the taps start out. A judgement; training moves them.
 _NEAREST_TAP, _FARTHEST_TAP = 1.5, 50.0
-# Student's t in place of the Gaussian: echoes stronger than expected widen the answer instead of bending it.
-_FREEDOM = 16.0
-# Beyond this a covariance would lose the noise to rounding.
-_MOST_ENERGY = 1e11
+# Student's t replaces the Gaussian, so that unexpectedly strong echoes widen the posterior instead of biasing it.
+# This is its shape parameter, half its real degrees of freedom. The value is a judgement.
+_STUDENT_SHAPE = 16.0
+# Energy over the noise. Far beyond this a float64 covariance would lose the noise to rounding; the margin is judged.
+_MAX_ENERGY = 1e11
 
 
-class _Kind(NamedTuple):
-    share: float
+class _ChannelModel(NamedTuple):
+    """One component of the mixture."""
+
+    probability: float
+    """Its prior weight."""
     learned_taps: bool
     diffuse: float = 0.0
-    """The power of echoes with an exponential profile, against that of the whole static component."""
+    """The power of diffuse echoes with an exponential profile, relative to that of the whole static component."""
     spread: float = 0.0
     """Their mean extra path, in metres."""
 
 
-_KINDS = (
-    _Kind(0.5, learned_taps=True),
-    _Kind(0.3, learned_taps=False),
+# The weights, powers and spreads are judgements.
+_CHANNEL_MODELS = (
+    _ChannelModel(0.5, learned_taps=True),
+    _ChannelModel(0.3, learned_taps=False),
     # Some scatterers, with the learned echoes and without.
-    _Kind(0.08, learned_taps=True, diffuse=0.01, spread=10.0),
-    _Kind(0.08, learned_taps=False, diffuse=0.01, spread=10.0),
+    _ChannelModel(0.08, learned_taps=True, diffuse=0.01, spread=10.0),
+    _ChannelModel(0.08, learned_taps=False, diffuse=0.01, spread=10.0),
     # Strong echoes close by, which would otherwise pass for weak ones behind a later direct path.
-    _Kind(0.04, learned_taps=False, diffuse=0.5, spread=4.5),
+    _ChannelModel(0.04, learned_taps=False, diffuse=0.5, spread=4.5),
 )
 
 
 class _Grid(NamedTuple):
-    """Delays about a centre, whose spacing grows in proportion to their distance beyond `finest` metres."""
+    """A sinh-spaced grid out to ±`reach` metres: uniform within `finest` of its centre, and logarithmic beyond."""
 
     finest: float
     reach: float
@@ -57,65 +65,69 @@ class _Grid(NamedTuple):
         return self.finest * torch.linspace(-end, end, self.points, dtype=torch.float64, device=device).sinh()
 
 
+# A coarse and a fine search for the mode, then the quadrature nodes about it. The sizes are judgements.
 _SEARCHES = (_Grid(1.0, 24.0, 33), _Grid(0.1, 1.0, 7))
 _INTEGRAL = _Grid(2e-3, 24.0, 41)
 
 
 class DirectDelay(NamedTuple):
-    """Where the echo model puts the direct path, in metres from the fitted one."""
+    """Posterior mean (m) and variance (m²) of the direct path's delay, relative to the maximum-likelihood fit's."""
 
     mean: Float64[Tensor, " frames"]
     variance: Float64[Tensor, " frames"]
     misfit: Float64[Tensor, " frames"]
-    """The energy a band, over the noise, that the best kind of channel leaves at its best delay."""
+    """The least q(τ) over delays and channel models, divided by the number of bands. Noise alone gives about 1."""
 
 
 class Channels:
-    """The static component's distribution under each kind of channel."""
+    """The static component's distribution: a mixture of multivariate Student's t, one for each channel model."""
 
     def __init__(self, static: StaticChannel, covariances: list[Complex128[Tensor, "frames bands bands"]]) -> None:
-        # Factored apart, so that no gradient is worked out for the kinds that have no weights.
+        # Factored apart, so that no gradient is worked out for the models that have no learned taps.
         self.static, self.root = static, torch.stack([torch.linalg.cholesky_ex(one)[0] for one in covariances], 1)
         self.bands = (static.shape > 0).sum(-1)
-        shares = static.shape.new_tensor([kind.share for kind in _KINDS])
-        self.log_height = shares.log() - 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+        probabilities = static.shape.new_tensor([kind.probability for kind in _CHANNEL_MODELS])
+        self.log_normaliser = probabilities.log() - 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
     def log_likelihood(self, delay_m: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
-        """Of a delay of the direct path, whichever the kind of channel."""
-        return self._log_likelihoods(self._unexplained(delay_m[:, None, None]))[..., 0].logsumexp(1)
+        """The log-likelihood of a delay of the direct path, marginalised over the channel models."""
+        return self._log_likelihoods(self._quadratic_form(delay_m[:, None, None]))[..., 0].logsumexp(1)
 
     @torch.no_grad()
     def direct_delay(self) -> DirectDelay:
-        """The posterior of the direct path's delay.
+        """The posterior of the direct path's delay under a flat prior, by numerical quadrature.
 
-        Its width runs from under a millimetre to metres, so each kind's points crowd around its own best delay.
+        Its width runs from under a millimetre to metres, so each model's nodes crowd around its own mode.
         """
         centre, device = self.static.shape.new_zeros(1, 1, 1), self.static.device
         for grid in _SEARCHES:
             delays_m = centre + grid.offsets(device)
-            centre = _lowest(delays_m, self._unexplained(delays_m))
+            centre = _parabolic_minimum(delays_m, self._quadratic_form(delays_m))
         offsets = _INTEGRAL.offsets(device)
         delays_m, log_spacing = centre + offsets, (offsets.square() + _INTEGRAL.finest**2).log() / 2
-        unexplained = self._unexplained(delays_m)
-        log_weights = (self._log_likelihoods(unexplained) + log_spacing).nan_to_num(0.0)
+        quadratic_form = self._quadratic_form(delays_m)
+        log_weights = (self._log_likelihoods(quadratic_form) + log_spacing).nan_to_num(0.0)
         weights = log_weights.flatten(1).softmax(-1).view_as(delays_m)
         mean = (weights * delays_m).sum((1, 2))
         return DirectDelay(
             mean=mean,
             variance=(weights * (delays_m - mean[:, None, None]).square()).sum((1, 2)) + _INTEGRAL.finest**2 / 12,
-            misfit=unexplained.amin((1, 2)) / self.bands,
+            misfit=quadratic_form.amin((1, 2)) / self.bands,
         )
 
-    def _unexplained(self, delays_m: Float64[Tensor, "#frames #kinds delays"]) -> Float64[Tensor, "frames _ delays"]:
-        """The whitened energy, were the direct path at these delays."""
+    def _quadratic_form(self, delays_m: Float64[Tensor, "#frames #kinds delays"]) -> Float64[Tensor, "frames _ delays"]:
+        """q(τ) at these delays: the squared Mahalanobis norm, by Cholesky whitening."""
         static = self.static
         aligned = static.data[:, None, None] * phasor(delays_m[..., None] * static.wavenumbers[:, None, None])
         whitened = torch.linalg.solve_triangular(self.root, aligned.mT, upper=False).mT
         return torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(-2), dim=-1).square()
 
-    def _log_likelihoods(self, unexplained: Tensor) -> Tensor:
-        """One for each kind, times its share."""
-        return self.log_height[..., None] - (self.bands[:, None, None] + _FREEDOM) * (unexplained / _FREEDOM).log1p()
+    def _log_likelihoods(self, quadratic_form: Tensor) -> Tensor:
+        """The log of each model's Student's t density times its prior weight, up to a constant."""
+        return (
+            self.log_normaliser[..., None]
+            - (self.bands[:, None, None] + _STUDENT_SHAPE) * (quadratic_form / _STUDENT_SHAPE).log1p()
+        )
 
 
 class EchoModel(nn.Module):
@@ -132,6 +144,7 @@ class EchoModel(nn.Module):
 
     def power_delay_profile(self, elevation: Float64[Tensor, " frames"]) -> tuple[Tensor, Tensor]:
         """The taps' delays in metres, and their powers relative to the direct path's."""
+        # The offsets and scales here only bring the network's input and outputs to about unit size; they are judged.
         outputs = self.profile(((elevation[:, None] - 1.0) / 0.25).float()).double()
         start = torch.linspace(
             math.log(_NEAREST_TAP),
@@ -143,24 +156,24 @@ class EchoModel(nn.Module):
         return (start + 0.3 * outputs[:, : self.taps]).exp(), (2 * outputs[:, self.taps :] - 4).clamp(-25, 3).exp()
 
     def forward(self, static: StaticChannel) -> Channels:
-        """Each kind of channel, at these frames' elevations and strengths."""
+        """The covariance of each channel model, at these frames' elevations and signal energies."""
         wavenumbers, shape = static.wavenumbers, static.shape
-        energy = power(static.data).sum(-1, keepdim=True).clamp_max(_MOST_ENERGY)
+        energy = power(static.data).sum(-1, keepdim=True).clamp_max(_MAX_ENERGY)
 
-        def of_paths(delays_m: Tensor, powers: Tensor) -> Tensor:
+        def covariance_of_paths(delays_m: Tensor, powers: Tensor) -> Tensor:
             responses = phasor(-delays_m[..., None] * wavenumbers[:, None]) * shape[:, None]
-            return (responses * powers.clamp_max(_MOST_ENERGY)[..., None]).mT @ responses.conj()
+            return (responses * powers.clamp_max(_MAX_ENERGY)[..., None]).mT @ responses.conj()
 
-        clean = of_paths(
+        clean = covariance_of_paths(
             functional.pad(static.ris_delay[:, None], (1, 0)), torch.cat([energy, static.ris_power[:, None]], -1)
         )
         clean = clean + torch.eye(BANDS, dtype=clean.dtype, device=static.device)
         tap_delays, tap_powers = self.power_delay_profile(static.elevation)
-        learned = clean + of_paths(tap_delays, energy * tap_powers)
+        learned = clean + covariance_of_paths(tap_delays, energy * tap_powers)
         level = energy[..., None] * shape[:, :, None] * shape[:, None]
         apart = math.tau * (wavenumbers[:, :, None] - wavenumbers[:, None])
         kinds = []
-        for kind in _KINDS:
+        for kind in _CHANNEL_MODELS:
             covariance = learned if kind.learned_taps else clean
             if kind.diffuse:
                 # The Fourier transform of an exponential profile.
@@ -169,8 +182,10 @@ class EchoModel(nn.Module):
         return Channels(static, kinds)
 
 
-def _lowest(delays_m: Tensor, heights: Float64[Tensor, "frames kinds delays"]) -> Float64[Tensor, "frames kinds 1"]:
-    """The vertex of the parabola through the lowest point and its neighbours."""
+def _parabolic_minimum(
+    delays_m: Tensor, heights: Float64[Tensor, "frames kinds delays"]
+) -> Float64[Tensor, "frames kinds 1"]:
+    """Parabolic interpolation: the vertex of the parabola through the lowest point and its two neighbours."""
     middle = heights.nan_to_num(torch.inf).argmin(-1, keepdim=True).clamp(1, heights.shape[-1] - 2)
     around = middle + torch.arange(-1, 2, device=middle.device)
     delays_m, heights = delays_m.expand_as(heights).gather(-1, around), heights.gather(-1, around)

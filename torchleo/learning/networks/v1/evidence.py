@@ -1,4 +1,4 @@
-"""What the refinement network reads: the classical estimate, and what that estimate left unexplained.
+"""What the refinement network reads: the estimate of `bayes`, and statistics of its residual.
 
 Nothing here changes with the gain or the phase of the samples, and nothing has a size that depends on K, L or N.
 """
@@ -23,31 +23,37 @@ from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import COSINES, DIRECT_DELAY, position_of
 from torchleo.signal.snapshot import Snapshot
 
+# The lengths of `Evidence.peaks` and `Evidence.summary`.
 PEAKS = 1 + Iterations.candidates
 SUMMARY = 23 + Iterations.candidates
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evidence(Batch):
-    """Vectors of four are x, y, z and the direct delay."""
+    """The refinement network's input. Vectors of four are x, y, z and the direct path's delay, all in metres."""
 
     sampled: Moments
-    """What `bayes` found."""
+    """The posterior moments that `bayes` found by importance sampling."""
     at_peak: Moments
     """Laplace's approximation, which holds at delays that the samples of `bayes` did not reach."""
     peak_holds: Bool[Tensor, " frames"]
-    """Whether echoes leave the delay uncertain and the RIS path has a peak to go by."""
+    """Whether `at_peak` is of use: echoes leave the delay uncertain, and the RIS path was detected."""
     conflict: Bool[Tensor, " frames"]
+    """Whether the signal contradicts the prior's box or the link budget."""
     anchor_delay: Float64[Tensor, " frames"]
+    """The direct path's delay in the maximum-likelihood fit. The echo layer's delays are relative to it."""
     axes: Float64[Tensor, "frames 4 4"]
-    """Rows: two directions across the ray from the RIS, the ray, and the delay."""
+    """A rotation whose rows are two directions across the ray from the RIS to the user, the ray, and the delay."""
     peaks: Float64[Tensor, "frames peaks 4"]
     """The likelihood's maximum, then the search's candidates."""
     box: Float64[Tensor, "frames 2 3"]
+    """The lower and the upper corner of the prior's region."""
     summary: Float64[Tensor, "frames features"]
+    """Detection flags, SNRs, log-likelihood ratios and geometry, each scaled to about unit size."""
     static: StaticChannel
+    """The echo layer's input."""
     imperfect: Bool[Tensor, " frames"]
-    """Whether the receiver is told to expect more than the clean model."""
+    """Whether the receiver is told to expect effects beyond the clean two-path model."""
     usable: Bool[Tensor, " frames"]
     """False where there is no estimate to refine."""
 
@@ -68,6 +74,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
     odds = (solution.candidates.cost - best.cost) / noise
     measured = best.gains[:, 0, 1:].abs() / likelihood.direct_amplitude
     flags = [diagnosis.detected, diagnosis.echoes, posterior.conflict, status == Status.OK]
+    # The offsets and divisors only bring each feature to about unit size. They are judgements.
     summary = [
         torch.stack(flags, -1).double(),
         (best.energies[:, 0, 1:] / noise).log1p() / 3 - 1,
@@ -82,7 +89,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
         setup.incidence,
         outward[:, 2:],
         (rays.distance / 15).log(),
-        _element_flaws(snapshot, posterior),
+        _wavefront_tilt(snapshot, posterior),
     ]
     position_prior = PositionPrior.of(setup)
     at_peak = _moments(posterior, posterior.peak_mean, torch.linalg.inv_ex(posterior.peak_precision)[0])
@@ -103,6 +110,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
 
 
 def _moments(posterior: Posterior, mean: Tensor, covariance: Tensor) -> Moments:
+    """This mean and covariance, with the regression on the direct delay that conditioning on a new delay needs."""
     likelihood, precision = posterior.likelihood, posterior.peak_precision
     # Among echoes the delay is uncertain enough for the covariance to show its slope; otherwise only Laplace's does.
     laplace = -torch.linalg.solve_ex(precision[:, :3, :3], precision[:, :3, 3:])[0][..., 0]
@@ -112,8 +120,12 @@ def _moments(posterior: Posterior, mean: Tensor, covariance: Tensor) -> Moments:
     return Moments(mean, covariance, slope.nan_to_num(0.0, 0.0, 0.0), delay_precision[:, 0].nan_to_num(0.0, 0.0))
 
 
-def _element_flaws(snapshot: Snapshot, posterior: Posterior) -> Float64[Tensor, "frames 4"]:
-    """The tilt of the wavefront that the elements with the largest residuals cause, in standard deviations."""
+def _wavefront_tilt(snapshot: Snapshot, posterior: Posterior) -> Float64[Tensor, "frames 4"]:
+    """The phase slope along the surface's two axes that faulty elements cause, in standard deviations.
+
+    The residual is projected back onto the elements. One counts as faulty if its residual power passes a soft
+    threshold: 3 times the mean for the first two features and 6 times for the others, both judgements.
+    """
     setup, best, diagnosis = snapshot.setup, posterior.solution.best, posterior.solution.diagnosis
     profile = setup.ris_profile
     response = steering(setup.ris_shape, setup.spatial_frequency(best.state[..., COSINES])[:, 0])

@@ -8,42 +8,49 @@ from torch import Tensor, nn
 
 from torchleo.core.batch import Batch
 
+# A shift of the mean, and a 4×4 matrix that reshapes the covariance.
 OUTPUTS = 4 + 16
-_TAIL = 30.0
+# The squared Mahalanobis distance at which the loss turns logarithmic. A judgement: χ² with four degrees of freedom
+# passes it in five frames of a million.
+_ROBUST_BEYOND = 30.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Gaussian(Batch):
-    """`root` is any square root of the covariance."""
+    """A Gaussian in metres, by its mean and any square root of its covariance."""
 
     mean: Float64[Tensor, "frames 4"]
     root: Float64[Tensor, "frames 4 4"]
 
     @property
     def covariance(self) -> Float64[Tensor, "frames 4 4"]:
-        """root·rootᵀ."""
+        """root·rootᵀ, in m²."""
         return self.root @ self.root.mT
 
     def whiten(self, vectors: Float64[Tensor, "frames count 4"]) -> Float64[Tensor, "frames count 4"]:
-        """Vectors in units of the standard deviation."""
+        """root⁻¹·v for each vector v, which is then in standard deviations."""
         return torch.linalg.solve_ex(self.root, vectors.mT)[0].mT
 
     def corrected(self, outputs: Tensor) -> "Gaussian":
-        """Moved and reshaped by a network's outputs, which are in units of this Gaussian. Zeros change nothing."""
+        """This Gaussian, shifted and reshaped by a network's outputs in whitened coordinates. Zeros change nothing."""
         shift, shape = outputs[:, :4].double(), outputs[:, 4:].double().unflatten(-1, (4, 4))
+        # A soft limit of e^±5 on the change of scale, a judgement, keeps the covariance invertible.
         scale = (5 * (shape.diagonal(dim1=-2, dim2=-1) / 5).tanh()).exp()
         factor = (shape.tril(-1) + torch.eye(4, dtype=shape.dtype, device=shape.device)) * scale[:, None]
         return Gaussian(self.mean + (self.root @ shift[..., None])[..., 0], self.root @ factor)
 
     def negative_log_likelihood(self, target: Float64[Tensor, "frames 4"]) -> Float64[Tensor, " frames"]:
-        """Negative log-likelihood, which weighs every SNR alike. Its tail is bent, so no outlier rules a batch."""
+        """Of `target`, up to a constant. Far out it grows only logarithmically, so no outlier dominates a batch."""
         distance = self.whiten((target - self.mean)[:, None]).square().sum((1, 2))
-        bent = distance.clamp_max(_TAIL) + _TAIL * (distance.clamp_min(_TAIL) / _TAIL).log()
-        return bent / 2 + torch.linalg.slogdet(self.root)[1]
+        robust = (
+            distance.clamp_max(_ROBUST_BEYOND)
+            + _ROBUST_BEYOND * (distance.clamp_min(_ROBUST_BEYOND) / _ROBUST_BEYOND).log()
+        )
+        return robust / 2 + torch.linalg.slogdet(self.root)[1]
 
 
 class Perceptron(nn.Module):
-    """A residual multilayer perceptron whose outputs start at zero."""
+    """A residual multilayer perceptron with layer normalisation and gated linear units. Its outputs start at zero."""
 
     def __init__(self, inputs: int, width: int, depth: int) -> None:
         super().__init__()
@@ -61,5 +68,5 @@ class Perceptron(nn.Module):
         hidden = self.first(features.nan_to_num(0.0, 0.0, 0.0).clamp(-10, 10).float())
         for block in self.blocks:
             hidden = hidden + block(hidden)
-        # Small steps at first: the starting point is already good.
+        # Small steps at first: the starting point is already good. The factor is a judgement.
         return 0.25 * self.last(hidden)

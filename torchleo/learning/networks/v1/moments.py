@@ -1,4 +1,4 @@
-"""A classical estimate of the position and the direct delay, and what it becomes once the delay is known better."""
+"""A Gaussian estimate of the position and the direct path's delay, conditioned on a new delay or cut to a box."""
 
 import dataclasses
 import math
@@ -12,23 +12,23 @@ from torchleo.core.batch import Batch
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moments(Batch):
-    """Vectors of four are x, y, z and the direct delay."""
+    """Mean and covariance of x, y, z and the direct path's delay, all in metres."""
 
     mean: Float64[Tensor, "frames 4"]
     covariance: Float64[Tensor, "frames 4 4"]
     delay_slope: Float64[Tensor, "frames 4"]
-    """How the mean would move for each metre of the direct delay, were that known."""
+    """The regression on the direct delay: how far the conditional mean moves for each metre of it."""
     delay_precision: Float64[Tensor, " frames"]
-    """What the prior and the RIS path say about the direct delay."""
+    """The inverse variance of the direct delay from the prior and the RIS path alone, in 1/m²."""
 
     def given_delay(self, delay_m: Float64[Tensor, " frames"], variance: Float64[Tensor, " frames"]) -> "Moments":
-        """With this measurement of the delay in place of the direct path's own."""
-        trust, across = 1 / (1 + variance * self.delay_precision), self.covariance[:, 3]
+        """A Kalman update in which this measurement of the delay replaces the direct path's own."""
+        gain, cross_covariance = 1 / (1 + variance * self.delay_precision), self.covariance[:, 3]
         return self.replace(
-            mean=self.mean + (trust * (delay_m - self.mean[:, 3]))[:, None] * self.delay_slope,
+            mean=self.mean + (gain * (delay_m - self.mean[:, 3]))[:, None] * self.delay_slope,
             covariance=self.covariance
-            - outer(across) / across[:, 3, None, None]
-            + (trust * variance)[:, None, None] * outer(self.delay_slope),
+            - outer(cross_covariance) / cross_covariance[:, 3, None, None]
+            + (gain * variance)[:, None, None] * outer(self.delay_slope),
         )
 
     def sigmas_to(self, delay_m: Float64[Tensor, " frames"], variance: Float64[Tensor, " frames"]) -> Tensor:
@@ -36,11 +36,11 @@ class Moments(Batch):
         return (delay_m - self.mean[:, 3]).abs() * (self.covariance[:, 3, 3] + variance).rsqrt()
 
     def inside(self, box: Float64[Tensor, "frames 2 3"]) -> "Moments":
-        """The moments of this Gaussian cut to the box, an axis at a time."""
+        """This Gaussian truncated to the box, by moment matching on one axis at a time."""
         mean, covariance = self.mean, self.covariance
         for axis in range(3):
             sigma = covariance[:, axis, axis, None].sqrt()
-            shift, variance = _cut_normal((box[..., axis] - mean[:, axis, None]) / sigma)
+            shift, variance = _truncated_normal((box[..., axis] - mean[:, axis, None]) / sigma)
             along = covariance[:, axis] / sigma
             mean, covariance = mean + shift[:, None] * along, covariance - (1 - variance)[:, None, None] * outer(along)
         return self.replace(mean=mean, covariance=covariance)
@@ -51,8 +51,8 @@ def outer(vectors: Float64[Tensor, "frames size"]) -> Float64[Tensor, "frames si
     return vectors[:, :, None] * vectors[:, None, :]
 
 
-def _cut_normal(ends: Float64[Tensor, "frames 2"]) -> tuple[Tensor, Tensor]:
-    """Mean and variance of a standard normal between two ends."""
+def _truncated_normal(ends: Float64[Tensor, "frames 2"]) -> tuple[Tensor, Tensor]:
+    """Mean and variance of a standard normal truncated to the interval between two ends."""
     # Mirrored into the lower tail, where the probabilities keep their precision.
     side = torch.where(ends.sum(-1) > 0, -1.0, 1.0)
     ends = (ends * side[:, None]).sort(-1).values

@@ -19,24 +19,30 @@ from torchleo.learning.networks.v1.gaussian import Gaussian, Perceptron
 from torchleo.model.rays import cast_rays
 from torchleo.signal.snapshot import Snapshot
 
+# The matched filter's grid: directions along each axis, delays, and metres between those. All are judgements.
 _DIRECTIONS, _DELAYS, _DELAY_STEP = 16, 10, 5.0
+# The length of `Heatmaps.context`.
 _CONTEXT = 2 * _DELAYS + 3 + 3 + 3 + 1
-_NO_SIGNAL = 25.0
+# The direct path's energy over the noise below which a frame counts as empty. A judgement: five standard deviations.
+_DETECTION_THRESHOLD = 25.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Heatmaps(Batch):
-    """The snapshot under one fixed linear transform. Without it, the random profiles would scramble every frame."""
+    """The snapshot after a matched filter, which undoes the random RIS profiles that differ in every frame."""
 
     energy: Float[Tensor, "frames delays x z"]
-    """The dynamic component, matched to a grid of delays and directions."""
+    """The dynamic component's matched-filter magnitude on a grid of delays and directions, relative to its peak."""
     context: Float64[Tensor, "frames features"]
+    """The static delay profile, the satellite's direction, the prior and the peak's SNR, at about unit size."""
     prior: Gaussian
+    """The estimate that the network corrects."""
     usable: Bool[Tensor, " frames"]
+    """False where the frame is not finite or holds no signal."""
 
 
 class Regression(nn.Module):
-    """A convolutional network on the picture, then a perceptron, correcting the prior."""
+    """A convolutional network on the heat maps, then a perceptron, correcting the prior."""
 
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
@@ -50,7 +56,7 @@ class Regression(nn.Module):
 
     @staticmethod
     def inputs(snapshot: Snapshot) -> Heatmaps:
-        """All the work that has no weights."""
+        """The matched filter and the context. Nothing in this is learned."""
         setup, device = snapshot.setup, snapshot.device
         tables = correlate(snapshot, setup.ris_profile, snapshot.focus.new_zeros(len(snapshot), 2))
         delays_m = torch.arange(_DELAYS, dtype=torch.float64, device=device) * _DELAY_STEP
@@ -78,17 +84,19 @@ class Regression(nn.Module):
         ]
         root = functional.pad(deviation, (0, 1), value=0.5).diag_embed()
         start = Gaussian(functional.pad(prior.position, (0, 1)), root)
-        return Heatmaps((energy / peak).sqrt(), torch.cat(context, -1), start, snapshot.finite & (snr > _NO_SIGNAL))
+        return Heatmaps(
+            (energy / peak).sqrt(), torch.cat(context, -1), start, snapshot.finite & (snr > _DETECTION_THRESHOLD)
+        )
 
     def forward(self, heatmaps: Heatmaps) -> Gaussian:
-        """The estimate."""
+        """A Gaussian over the position and the direct path's delay."""
         axis = torch.linspace(-1, 1, _DIRECTIONS, device=heatmaps.device)
         places = torch.stack(torch.meshgrid(axis, axis, indexing="ij")).expand(len(heatmaps), -1, -1, -1)
         seen = self.convolutions(torch.cat([4 * heatmaps.energy, places], 1))
         return heatmaps.prior.corrected(4 * self.perceptron(torch.cat([seen, heatmaps.context.float()], -1)))
 
     def loss(self, heatmaps: Heatmaps, target: Float64[Tensor, "frames 4"]) -> Tensor:
-        """The estimate's surprise at the truth."""
+        """The mean negative log-likelihood of the truth."""
         return torch.where(heatmaps.usable, self(heatmaps).negative_log_likelihood(target), 0).mean()
 
     def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:

@@ -1,4 +1,4 @@
-"""The part of a snapshot that stays the same over the frame, where the direct path and its echoes are."""
+"""The static component of a snapshot: the part that is constant over the frame, with the direct path and its echoes."""
 
 import dataclasses
 import math
@@ -14,28 +14,32 @@ from torchleo.geometry.directions import angles, length_and_direction
 from torchleo.model.state import DIRECT_DELAY, RIS_DELAY
 from torchleo.signal.snapshot import Snapshot
 
+# A judgement: a fixed size, with room for the 25 sub-bands of the street.
 BANDS = 32
-# A real surface also reflects like a mirror, whatever its profile: this share of its path's energy, on average.
-_MIRRORED = 0.03
+# A real surface also reflects specularly, whatever its profile. The share of its path's energy is a judgement.
+_SPECULAR_SHARE = 0.03
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StaticChannel(Batch):
-    """Less the RIS path, and padded to `BANDS` sub-bands."""
+    """The static component's frequency response, with the fitted RIS path subtracted, padded to `BANDS` sub-bands."""
 
     data: Complex128[Tensor, "frames bands"]
-    """In units of the noise, with the fitted direct path at delay 0."""
+    """In noise standard deviations, with the fitted direct path at delay 0."""
     shape: Float64[Tensor, "frames bands"]
     """A path's magnitude in each band, of unit norm; zero in the padding."""
     wavenumbers: Float64[Tensor, "frames bands"]
+    """Each band's frequency offset over c, in cycles per metre of delay."""
     elevation: Float64[Tensor, " frames"]
+    """Of the satellite, in radians."""
     ris_delay: Float64[Tensor, " frames"]
+    """Of the RIS path, in metres after the direct path."""
     ris_power: Float64[Tensor, " frames"]
-    """What may be left of the RIS path, over the noise."""
+    """The expected energy of the RIS path that the subtraction leaves, over the noise variance."""
 
 
 def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
-    """The echo model's input."""
+    """The echo layer's input, from the snapshot and the maximum-likelihood fit inside `posterior`."""
     best, diagnosis, likelihood = posterior.solution.best, posterior.solution.diagnosis, posterior.likelihood
     anchor_delay, noise, energy = likelihood.anchor[:, DIRECT_DELAY], diagnosis.noise, best.energies[:, 0, 1]
     bands = snapshot.bands
@@ -44,8 +48,8 @@ def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
     # The layer reads one number for each band: the first of its coordinates, which holds nearly all of a path.
     first = slice(None, None, bands.size // bands.count)
     ris = (best.gains[:, 0, 1] * static_gain * diagnosis.detected)[:, None] * best.band[:, 0, 1, first]
-    # Its gain is known to one part in its SNR, and a flawed surface adds a tenth of its amplitude.
-    doubt = 0.01 + noise / energy.clamp_min(noise)
+    # The RIS gain's relative variance is 1/SNR, plus a judged 10% in amplitude for a flawed surface.
+    gain_variance = 0.01 + noise / energy.clamp_min(noise)
     direct = snapshot.band_response(anchor_delay[:, None])[:, 0, first]
     wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
     data = (
@@ -57,7 +61,7 @@ def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
         *_padded(data, direct.abs(), wavenumbers),
         elevation=angles(length_and_direction(snapshot.setup.to_satellite)[1])[1],
         ris_delay=best.state[:, 0, RIS_DELAY] - anchor_delay,
-        ris_power=(doubt * power(ris).sum(-1) + _MIRRORED * energy * diagnosis.detected) / noise,
+        ris_power=(gain_variance * power(ris).sum(-1) + _SPECULAR_SHARE * energy * diagnosis.detected) / noise,
     )
 
 
