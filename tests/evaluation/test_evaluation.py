@@ -138,7 +138,9 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
     assert "exists already" in refusal(capsys, "evaluate", *JOB, "--out", out)
 
 
-def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, no_figures):
+def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {})
+
     def interrupt(done, total):
         if done:
             raise KeyboardInterrupt

@@ -7,6 +7,7 @@ from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
 from helpers import small
 from matplotlib import font_manager, get_data_path
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import torchleo
@@ -55,8 +56,14 @@ def test_installed_fonts_draw_the_letters_that_the_usual_one_lacks(installed, tm
     assert (1 - imread(tmp_path / "name.png")[..., 0]).sum() == pytest.approx(3 * side**2, rel=0.05)
 
 
-@pytest.mark.slow
-def test_without_such_a_font_a_comparison_warns_once(installed, tmp_path):
+def test_without_such_a_font_a_comparison_warns_once(installed, tmp_path, monkeypatch):
+    def names_alone(results):
+        figure = Figure(figsize=(1, 1))
+        figure.suptitle(f"{results.scenario.name} {results.estimators[0]}")
+        return figure
+
+    # The real figures take seconds to draw.
+    monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {"rmse": names_alone, "cdf": names_alone})
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         torchleo.evaluate(small("street", {"name": "屋上"}), {"छत": "prior"}, snr_db=60, trials=2, out=tmp_path)

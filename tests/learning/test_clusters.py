@@ -90,9 +90,11 @@ def test_variables_that_make_no_sense_are_named(variables, cause, environment):
 # The tasks are forked from one process, so that the imports are paid for once.
 STEP = f"""
 import json, multiprocessing, os, pathlib, signal, sys
-import torchleo, torchleo.evaluation.comparison, torchleo.cli.streaming, torchleo.learning.training.run
+import torch._dynamo, torchleo, torchleo.evaluation.comparison, torchleo.cli.streaming, torchleo.learning.training.run
 from torchleo.cli.main import run
 from torchleo.learning.training.module import Training
+
+torchleo.learning.training.run.draw_learning_curve = torchleo.learning.training.run.training_range = lambda *_: {{}}
 
 def task(rank):
     os.environ.update({TASK}, SLURM_PROCID=str(rank), SLURM_LOCALID=str(rank), MASTER_PORT=sys.argv[1])
@@ -114,7 +116,9 @@ sys.exit(any(one.exitcode != 0 for one in tasks))
 
 
 @pytest.mark.slow
-def test_two_tasks_of_srun_stop_together_resume_and_give_what_one_process_does(tmp_path, capsys):
+def test_two_tasks_of_srun_stop_together_resume_and_give_what_one_process_does(tmp_path, capsys, monkeypatch):
+    for name in ("draw_learning_curve", "training_range"):
+        monkeypatch.setattr(f"torchleo.learning.training.run.{name}", lambda *_: {})
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     assert python("-c", STEP, port, cwd=tmp_path).count("weights.safetensors") == 1

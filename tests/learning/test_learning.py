@@ -140,6 +140,13 @@ def test_a_killed_run_ends_with_the_weights_of_one_that_was_not(trained, tmp_pat
     assert torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
 
 
+@pytest.fixture
+def bare_training(monkeypatch):
+    """The learning curve and the training range take seconds. The runs that go without this check them."""
+    monkeypatch.setattr("torchleo.learning.training.run.draw_learning_curve", lambda logs, path: None)
+    monkeypatch.setattr("torchleo.learning.training.run.training_range", lambda *_: {})
+
+
 def signal_in(monkeypatch, hook, step, number):
     """Signal this process and its data workers, as a scheduler or a terminal does, during a step's hook."""
 
@@ -153,40 +160,29 @@ def signal_in(monkeypatch, hook, step, number):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("trained")
+@pytest.mark.usefixtures("bare_training")
 def test_each_signal_saves_its_step_and_the_run_ends_as_if_none_had_come(trained, tmp_path, capsys, monkeypatch):
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-    arguments = ["train", RECIPE, "--out", tmp_path, "--set", "workers=1"]
-    for hook, step, number, saved in (
-        ("on_after_backward", 0, signal.SIGTERM, 1),
-        ("on_validation_start", 3, signal.SIGINT, 3),
-        ("on_after_backward", 5, signal.SIGTERM, 6),
+    arguments = ["train", RECIPE, "--out", tmp_path]
+    # These weights hold the text of recipe.json as version 1 wrote it, before scenarios gained keys.
+    old_recipe = TrainedNetwork.load(DATA / "v1" / "weights.safetensors").recipe
+    assert "pilot_file" not in old_recipe and "pilot_file" in TrainedNetwork.load(trained).recipe
+    for hook, step, number, saved, workers in (
+        ("on_after_backward", 0, signal.SIGTERM, 1, 1),
+        ("on_validation_start", 3, signal.SIGINT, 3, 0),
+        ("on_after_backward", 5, signal.SIGTERM, 6, 0),
     ):
         with monkeypatch.context() as patch:
             signal_in(patch, hook, step, number)
-            code, out, err = command(capsys, *arguments)
+            code, out, err = command(capsys, *arguments, "--set", f"workers={workers}")
         assert (code, out, err.count("\n")) == (128 + number, "", 1)
         assert f"{number.name}; step {saved} is saved" in err and not (tmp_path / "weights.safetensors").exists()
         assert handlers == [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-    assert command(capsys, *arguments)[0] == 0
-    assert torch.allclose(weights_of(tmp_path / "weights.safetensors"), weights_of(trained), atol=1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.xdist_group("trained")
-def test_a_run_resumes_though_scenarios_have_gained_keys_since(trained, tmp_path):
-    def interrupt(done, total):
-        if done == 4:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        torchleo.train(RECIPE, tmp_path, progress=interrupt)
-    # These weights hold the text of recipe.json as version 1 wrote it.
-    old = TrainedNetwork.load(DATA / "v1" / "weights.safetensors").recipe
-    assert "pilot_file" not in old and "pilot_file" in (tmp_path / "recipe.json").read_text()
-    (tmp_path / "recipe.json").write_text(old)
+        (tmp_path / "recipe.json").write_text(old_recipe)
     steps = []
-    resumed = torchleo.train(RECIPE, tmp_path, progress=lambda done, _: steps.append(done))
-    assert steps == [5, 6] and torch.allclose(weights_of(resumed), weights_of(trained), atol=1e-5)
+    torchleo.train(RECIPE, tmp_path, progress=lambda done, _: steps.append(done))
+    assert steps == []
+    assert torch.allclose(weights_of(tmp_path / "weights.safetensors"), weights_of(trained), atol=1e-5)
 
 
 def test_recipes_are_compared_by_what_they_mean():
@@ -202,24 +198,26 @@ def test_recipes_are_compared_by_what_they_mean():
         assert not same_run(damaged, described(blocked))
 
 
-@pytest.mark.parametrize(
-    ("variables", "progress"),
-    [
-        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job"}, False),
-        (
-            {"LSB_JOBID": "7", "LSB_DJOB_RANKFILE": "x", "JSM_NAMESPACE_LOCAL_RANK": "1", "JSM_NAMESPACE_SIZE": "4"},
-            True,
-        ),
-    ],
-)
-@pytest.mark.slow
-def test_a_clusters_variables_and_stray_checkpoints_leave_one_process_alone(variables, progress, tmp_path, monkeypatch):
-    for name, value in variables.items():
+def test_a_keyboard_interrupt_inside_lightning_stays_one(tmp_path, monkeypatch, bare_training):
+    def interrupt(module):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Training, "on_train_start", interrupt)
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        torchleo.train(RECIPE, tmp_path, progress=False)
+    assert signal.getsignal(signal.SIGINT) == handler
+
+
+def test_a_clusters_variables_and_stray_checkpoints_leave_one_process_alone(tmp_path, monkeypatch, bare_training):
+    slurm = {"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job"}
+    lsf = {"LSB_JOBID": "7", "LSB_DJOB_RANKFILE": "x", "JSM_NAMESPACE_LOCAL_RANK": "1", "JSM_NAMESPACE_SIZE": "4"}
+    for name, value in (slurm | lsf).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("lightning.pytorch.utilities.rank_zero_only.rank", 1)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(b"of another run")
-    assert torchleo.train(RECIPE, ".", overrides={"steps": 1}, progress=progress).exists()
+    assert torchleo.train(RECIPE, ".", overrides={"steps": 1}, progress=True).exists()
     assert (tmp_path / "logs/version_0/metrics.csv").exists()
 
 
