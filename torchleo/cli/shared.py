@@ -83,6 +83,6 @@ def _spread(name: str, value: Any, joint: str = "_") -> Iterator[tuple[str, Any]
 def progress_bar(label: str) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
     """A function to tell the work done and its total: a bar on a terminal, and a line now and then in a log."""
     # That module loads torch, which --help does without.
-    from torchleo.learning.progress import reporting
+    from torchleo.core.progress import reporting
 
     return reporting(True, label)

@@ -12,12 +12,12 @@ from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
+from torchleo.core.progress import Progress, reporting
 from torchleo.estimators.paper import covers
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job
 from torchleo.evaluation.results import Results
 from torchleo.learning.networks.weights import TrainedNetwork
-from torchleo.learning.progress import Progress, reporting
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
 from torchleo.simulator.pilots import grid_of

@@ -40,7 +40,7 @@ def locate(
 ) -> None:
     """Print a fix for each frame, reading a few at a time.
 
-    A damaged file is reported, the rest are finished, and the exit code is 2. Under torchrun the processes
+    A damaged file is reported, the rest are finished, and the exit code is 2. Under torchrun or srun the processes
     share the work.
     """
     if assignments and scenario is None:

@@ -13,11 +13,11 @@ from torchleo.core.atomic import refuse_existing, write_text
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.processes import Team, join_team
+from torchleo.core.progress import Progress, reporting
 from torchleo.learning.data.datamodule import SimulatedDataModule
 from torchleo.learning.networks.training_range import training_range
 from torchleo.learning.networks.v1.refinement import Refinement
 from torchleo.learning.networks.weights import Architecture, Network, TrainedNetwork, shipped_weights
-from torchleo.learning.progress import Progress, reporting
 from torchleo.learning.training.learning_curve import draw_learning_curve
 from torchleo.learning.training.module import Training, make_example
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from torchleo.core.processes import Team, meeting_point
-from torchleo.learning.progress import Progress
+from torchleo.core.progress import Progress
 from torchleo.learning.training.checkpoints import SafeCheckpoints
 from torchleo.learning.training.recipe import Recipe
 from torchleo.learning.training.stopping import StopRequest
