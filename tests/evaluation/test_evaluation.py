@@ -164,7 +164,7 @@ def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, monkeyp
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_progress_may_be_a_flag(progress, capsys, monkeypatch):
-    monkeypatch.setattr("torchleo.learning.progress._SECONDS_BETWEEN_LINES", -1.0)
+    monkeypatch.setattr("torchleo.core.progress._SECONDS_BETWEEN_LINES", -1.0)
     torchleo.evaluate(small(), "prior", snr_db=60, trials=2, progress=progress)
     assert ("2/2" in capsys.readouterr().err) == progress
     with pytest.raises(torchleo.InputError, match="progress must be"):
