@@ -1,67 +1,15 @@
-"""Orbit Mean-Elements Messages as JSON, CSV, XML and KVN. Each reader yields a record's place and keywords."""
+"""Orbit Mean-Elements Messages in the two forms that the CCSDS standard defines: XML, and KVN (KEYWORD = value)."""
 
-import csv
-import io
-import json
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from torchleo.core.errors import InputError
-
-Records = Iterator[tuple[str, dict[str, str]]]
-_DELIMITERS = ",;\t|"
+from torchleo.orbits.records import Record, bare, fields_of, names_an_orbit
 
 
-def json_records(text: str, source: str) -> Records:
-    """A list of objects, one object, or an object a line."""
-    decoder, items, end = json.JSONDecoder(), [], 0
-    try:
-        while start := re.compile(r"\S").search(text, end):
-            value, end = decoder.raw_decode(text, start.start())
-            items += value if isinstance(value, list) else [value]
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{source}: not valid JSON: {error}") from None
-    for number, item in enumerate(items, 1):
-        if not isinstance(item, dict):
-            raise InputError(f"{source}: record {number} is not an object of OMM keywords")
-        yield f"{source}: record {number}", _keywords(item.items())
-
-
-def csv_header(text: str) -> int | None:
-    """The index of the line that names the columns, if there is one."""
-    for index, line in enumerate(text.split("\n", 50)[:50]):
-        if {"EPOCH", "MEAN_MOTION", "ECCENTRICITY"} & set(map(_keyword, re.split(f"[{_DELIMITERS}]", line)[1:])):
-            return index
-    return None
-
-
-def csv_records(text: str, source: str) -> Records:
-    """Any of four delimiters. Beside any but the comma, numbers may have a decimal comma."""
-    skipped = csv_header(text) or 0
-    body = text.split("\n", skipped)[-1]
-    delimiter = max(_DELIMITERS, key=body.partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
-    try:
-        header = next(reader)
-        for row in reader:
-            where = f"{source}: line {reader.line_num + skipped}"
-            if not any(cell.strip() for cell in row) or row == header or row[0].startswith("#"):
-                continue
-            if any(cell.strip() for cell in row[len(header) :] + header[len(row) :]):
-                raise InputError(f"{where} has {len(row)} cells, and the header {len(header)}")
-            cells = [
-                cell.replace(",", ".") if re.fullmatch(r"\s*[-+]?\d*,\d+([eE][-+]?\d+)?\s*", cell) else cell
-                for cell in row
-            ]
-            yield where, _keywords(zip(header, cells, strict=False))
-    except csv.Error as error:
-        raise InputError(f"{source}: not valid CSV: {error}") from None
-
-
-def xml_records(text: str, source: str) -> Records:
-    """One record for each segment, in any namespace."""
+def xml_records(text: str, source: str) -> Iterator[Record]:
+    """One record for each <segment>, in any namespace; in a table saved as XML, one for each row."""
     if "<!ENTITY" in text:
         raise InputError(f"{source}: XML entities are not read")
     try:
@@ -69,33 +17,44 @@ def xml_records(text: str, source: str) -> Records:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{source}: not valid XML: {error}") from None
-    segments = (element for element in root.iter() if element.tag.rpartition("}")[2].lower() == "segment")
+    segments = [element for element in root.iter() if _is_segment(element)]
     for number, segment in enumerate(segments, 1):
-        yield (
-            f"{source}: segment {number}",
-            _keywords((leaf.tag.rpartition("}")[2], leaf.text) for leaf in segment.iter()),
-        )
+        yield Record(f"{source}: segment {number}", fields_of(_values_in(segment)))
+    if not segments:
+        rows = ({**row.attrib, **{_name(cell): cell.text or "" for cell in row}} for row in root.iter())
+        for number, row in enumerate(filter(names_an_orbit, rows), 1):
+            yield Record(f"{source}: row {number}", fields_of(row.items()))
 
 
-def kvn_records(text: str, source: str) -> Records:
+def kvn_records(text: str, source: str) -> Iterator[Record]:
     """KEYWORD = value [unit] lines. A keyword that comes again starts the next record."""
-    fields: dict[str, str] = {}
+    values: dict[str, str] = {}
     first = 1
     for number, line in enumerate(text.split("\n"), 1):
-        key, equals, value = line.partition("=")
-        key = _keyword(key)
-        if not equals or key.startswith(("COMMENT", "#")):
+        name, equals, value = line.partition("=")
+        key = bare(name)
+        if not equals or key.startswith("COMMENT") or name.lstrip().startswith("#"):
             continue
-        if key in fields:
-            yield f"{source}: the record from line {first}", fields
-            fields, first = {}, number
-        fields[key] = value.strip() if key == "OBJECT_NAME" else value.partition("[")[0].strip()
-    yield f"{source}: the record from line {first}", fields
+        if key in values:
+            yield Record(f"{source}: the record from line {first}", fields_of(values.items()))
+            values, first = {}, number
+        values[key] = value if key.endswith(("NAME", "LINE0")) else value.partition("[")[0]
+    yield Record(f"{source}: the record from line {first}", fields_of(values.items()))
 
 
-def _keyword(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", text.strip().strip('"').strip()).upper()
+def _name(element: ElementTree.Element) -> str:
+    # <USER_DEFINED parameter="DECAY_DATE"> is named by its attribute.
+    return element.get("parameter") or element.tag.rpartition("}")[2]
 
 
-def _keywords(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:
-    return {_keyword(key): "" if value is None else str(value).strip() for key, value in pairs}
+def _is_segment(element: ElementTree.Element) -> bool:
+    return _name(element).lower() == "segment"
+
+
+def _values_in(segment: ElementTree.Element) -> Iterator[tuple[str, str]]:
+    """The name and text of everything in a segment, but not in a segment within it, which is a record of its own."""
+    waiting = [segment]
+    while waiting:
+        element = waiting.pop()
+        yield _name(element), element.text or ""
+        waiting += [child for child in reversed(element) if not _is_segment(child)]

@@ -15,17 +15,29 @@ from torchleo.core.errors import InputError, InputWarning
 from torchleo.geometry.constants import EARTH_ROTATION_RATE, SPEED_OF_LIGHT
 from torchleo.geometry.earth import check_site, site_axes
 from torchleo.orbits.elements import Elements
+from torchleo.orbits.lifetime import check_in_orbit, time_in_orbit
+from torchleo.orbits.notices import warn_of_each
 
+# Latitude and longitude in degrees, and height in metres (WGS 84).
 Site = tuple[float, float, float]
+# A choice, not a measurement: nearer the horizon, buildings and terrain tend to block the signal.
 MIN_ELEVATION_DEG = 10.0
+# A leap year; the cap only keeps a mistyped number from starting an endless search.
 MAX_HOURS = 24 * 366
+# A rule of thumb, not a measurement: SGP4's error grows by kilometres a day in low orbit.
 _STALE_DAYS = 14
+# The step of the central differences. A choice: rounding spoils a much shorter one, the orbit's curve a much longer.
 _STEP_SECONDS = 0.5
+# The search reaches this far past each end, for the rise and set of a pass. One in low orbit is far shorter.
+_MARGIN = datetime.timedelta(hours=1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pass:
-    """One pass above 10°. Rise or set is None if it lies more than an hour outside the time searched."""
+    """One pass above 10°.
+
+    Rise or set is None if it lies more than an hour outside the time searched, or the satellite comes down first.
+    """
 
     name: str
     catalog_number: int | None
@@ -38,13 +50,18 @@ class Pass:
 
 
 def nearest_in_time(satellites: Iterable[Elements], time: datetime.datetime) -> list[Elements]:
-    """One set of elements for each satellite, since a file may hold its history. Warns of stale ones."""
+    """For each satellite, the set whose epoch is nearest to `time`. A file may hold a satellite's whole history."""
     nearest: dict[int | str, Elements] = {}
     for one in satellites:
         key = one.name if one.catalog_number is None else one.catalog_number
         if key not in nearest or abs(one.epoch - time) < abs(nearest[key].epoch - time):
             nearest[key] = one
-    stale = [one for one in nearest.values() if abs(one.epoch - time).days >= _STALE_DAYS]
+    return list(nearest.values())
+
+
+def warn_if_stale(satellites: Iterable[Elements], time: datetime.datetime) -> None:
+    """Warn once if any epoch is too far from `time` for SGP4 to be accurate."""
+    stale = [one for one in satellites if abs(one.epoch - time).days >= _STALE_DAYS]
     if stale:
         more = f", as are {len(stale) - 1} more" if len(stale) > 1 else ""
         days = abs(stale[0].epoch - time).days
@@ -52,16 +69,18 @@ def nearest_in_time(satellites: Iterable[Elements], time: datetime.datetime) -> 
             f"the epoch of {stale[0].name} is stale, {days} days from the time asked{more}; expect errors of many km"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    return list(nearest.values())
 
 
 def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndarray:
-    """Rows of position, velocity and acceleration in SI units, of the satellite as the site receives it at `time`.
+    """The satellite's position, velocity and acceleration, for a signal that reaches the site at `time`.
+
+    They are the rows of a 3×3 array, in SI units; its columns are east, north and up from the site.
 
     The position is where the satellite was when the signal left it, in the site's axes as they stand when it arrives.
     Its distance is then c times the light time. The derivatives are by the time of arrival.
     """
     check_site(site)
+    check_in_orbit(elements, time)
     now, (origin, axes) = _timescale().from_datetime(time), site_axes(np.array(site, float))
     arrivals, light_time = np.array([-1, 0, 1]) * _STEP_SECONDS, np.zeros(3)
     # Each round divides the error by c over the satellite's speed.
@@ -81,21 +100,32 @@ def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndar
 
 
 def find_passes(satellites: Iterable[Elements], site: Site, start: datetime.datetime, hours: float) -> list[Pass]:
-    """The passes that peak within `hours` of `start`, in order of their peaks."""
+    """The passes that peak in the `hours` after `start`, in order of their peaks.
+
+    A satellite that comes down keeps the passes it makes before then, and gets a warning.
+    """
     check_site(site)
     if not 0 < hours <= MAX_HOURS:
         raise InputError(f"hours is {hours:g}; it must be above 0 and at most {MAX_HOURS}")
     end = start + datetime.timedelta(hours=hours)
-    passes = [one for elements in nearest_in_time(satellites, start) for one in _passes_of(elements, site, start, end)]
+    passes, searched, losses = [], [], []
+    for elements in nearest_in_time(satellites, start):
+        span = time_in_orbit(elements, start - _MARGIN, end + _MARGIN)
+        if span.first > start:
+            losses.append(f"{span.why_not_earlier}; it has no passes before then")
+        if span.last < end:
+            losses.append(f"{span.why_not_later}; it has no passes after that")
+        if max(span.first, start) < min(span.last, end):
+            searched.append(elements)
+            passes += _passes_of(elements, site, span.first, span.last)
+    warn_of_each(losses, "satellites have decayed, or are beyond SGP4's reach, for some or all of that time")
+    warn_if_stale(searched, start)
     return sorted((one for one in passes if start <= one.peak <= end), key=lambda one: one.peak)
 
 
 def _passes_of(elements: Elements, site: Site, start: datetime.datetime, end: datetime.datetime) -> list[Pass]:
-    satellite, place, margin = _satellite(elements), wgs84.latlon(*site), datetime.timedelta(hours=1)
-    ends = _timescale().from_datetimes([start - margin, end + margin])
-    if not np.isfinite(satellite.at(ends).xyz.m).all():
-        warnings.warn(f"{elements.name} is left out: SGP4 has it decayed by then", InputWarning, stacklevel=3)
-        return []
+    satellite, place = _satellite(elements), wgs84.latlon(*site)
+    ends = _timescale().from_datetimes([start, end])
     passes: list[Pass] = []
     rise, open_pass = None, None
     for time, event in zip(*satellite.find_events(place, ends[0], ends[1], MIN_ELEVATION_DEG), strict=True):

@@ -1,4 +1,4 @@
-"""`torchleo passes`."""
+"""`torchleo passes`: when the satellites of an orbit file are in view of a site."""
 
 import dataclasses
 import datetime
@@ -21,9 +21,9 @@ def passes(
     as_json: shared.AsJson = False,
 ) -> None:
     """List the passes above 10° that peak in the time searched."""
-    from torchleo.orbits.elements import parse_time
     from torchleo.orbits.files import read_orbits
     from torchleo.orbits.sky import find_passes
+    from torchleo.orbits.times import parse_time
 
     place = shared.numbers(site, "--site")
     if len(place) not in (2, 3):
