@@ -9,6 +9,7 @@ import pytest
 from helpers import C, command, distance, python, refusal, small
 from hypothesis import given
 from hypothesis import strategies as st
+from orbit_samples import CSV, FIRST, KVN, OMM, SECOND, SITE, TLE, WHEN, XML, passes, saved
 from sgp4.io import fix_checksum
 from skyfield.api import EarthSatellite, load, wgs84
 from skyfield.positionlib import ICRF
@@ -17,43 +18,6 @@ import torchleo
 from torchleo import InputError, InputWarning
 from torchleo.orbits.files import read_orbits
 from torchleo.orbits.sky import state_at
-
-FIRST = fix_checksum("1 00042U 26001A   26060.50000000  .00001000  00000+0  12345-3 0  999")
-SECOND = fix_checksum("2 00042  86.4000 120.2500 0002000  90.1000 270.3000 14.85000000  123")
-TLE = f"TESTSAT 1\n{FIRST}\n{SECOND}\n"
-OMM = {
-    "OBJECT_NAME": "TESTSAT 1",
-    "NORAD_CAT_ID": 42,
-    "EPOCH": "2026-03-01T12:00:00",
-    "MEAN_MOTION": 14.85,
-    "ECCENTRICITY": 0.0002,
-    "INCLINATION": 86.4,
-    "RA_OF_ASC_NODE": 120.25,
-    "ARG_OF_PERICENTER": 90.1,
-    "MEAN_ANOMALY": 270.3,
-    "BSTAR": 0.00012345,
-}
-CSV = ",".join(OMM) + "\n" + ",".join(map(str, OMM.values())) + "\n"
-KVN = "CCSDS_OMM_VERS = 2.0\nCOMMENT x = y\n" + "".join(f"{key} = {value}\n" for key, value in OMM.items())
-XML = (
-    '<?xml version="1.0" encoding="UTF-8"?><omm xmlns="urn:x"><segment>'
-    + "".join(f"<{key}>{value}</{key}>" for key, value in OMM.items())
-    + "</segment></omm>"
-)
-SITE = (57.69, 11.97, 40.0)
-WHEN = ["--site", "57.69,11.97,40", "--start", "2026-03-01T12:00:00Z", "--hours", "12", "--json"]
-
-
-def saved(tmp_path, content):
-    path = tmp_path / "orbit.txt"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
-
-
-def passes(capsys, path):
-    code, out, _ = command(capsys, "passes", path, *WHEN)
-    assert code == 0
-    return [json.loads(line) for line in out.splitlines()]
 
 
 @pytest.mark.parametrize(

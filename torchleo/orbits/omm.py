@@ -20,7 +20,8 @@ def xml_records(text: str, source: str) -> Iterator[Record]:
     segments = [element for element in root.iter() if _is_segment(element)]
     for number, segment in enumerate(segments, 1):
         yield Record(f"{source}: segment {number}", fields_of(_values_in(segment)))
-    if not segments:
+    # A message that has lost its <segment> is no table: its drag term and theory would be parted from its elements.
+    if not segments and not any(bare(_name(element)) == "MEANELEMENTS" for element in root.iter()):
         rows = ({**row.attrib, **{_name(cell): cell.text or "" for cell in row}} for row in root.iter())
         for number, row in enumerate(filter(names_an_orbit, rows), 1):
             yield Record(f"{source}: row {number}", fields_of(row.items()))

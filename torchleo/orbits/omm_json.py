@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchleo.core.errors import InputError
-from torchleo.orbits.records import Record, fields_of, keyword, names_an_orbit
+from torchleo.orbits.records import Record, bare, fields_of, keyword, names_an_orbit
 
 # A choice, not a measurement: how many objects deep a table may lie, as in {"result": {"data": [...]}}.
 _DEEPEST = 4
+# The nesting of an OMM in XML, which a conversion to JSON keeps.
+_SECTIONS = {"OMM", "BODY", "SEGMENT", "METADATA", "DATA", "MEANELEMENTS", "TLEPARAMETERS"}
+_THEORY_KEYWORDS = {"MEAN_ELEMENT_THEORY", "EPHEMERIS_TYPE", "REF_FRAME", "TIME_SYSTEM"}
 _NOT_SPACE = re.compile(r"\S")
 
 # A row's label in the table's index, if it has one, and the row.
@@ -22,7 +25,7 @@ def json_records(text: str, source: str) -> Iterator[Record]:
     for number, (label, row) in enumerate(rows, 1):
         where = f"{source}: record {number}"
         if isinstance(row, dict):
-            yield Record(where, _labelled(fields_of((key, _text(value)) for key, value in row.items()), _text(label)))
+            yield Record(where, _labelled(fields_of(_texts(row)), _text(label)))
         elif isinstance(row, InputError):
             yield Record(where, {}, f"{where} {row}")
         else:
@@ -57,9 +60,11 @@ def _rows(value: Any, depth: int) -> Rows:
         if value and isinstance(value[0], list) and names_an_orbit(value[0]):
             yield from _under_header(value[0], value[1:], [])
         else:
-            yield from ((None, row) for row in value)
+            yield from ((None, _as_message(row) or row) for row in value)
     elif not isinstance(value, dict):
         yield None, value
+    elif message := _as_message(value):
+        yield None, message
     elif isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         index = value.get("index")
         yield from _under_header(value["columns"], value["data"], index if isinstance(index, list) else [])
@@ -98,10 +103,21 @@ def _by_columns(table: dict[str, Any]) -> Rows:
 
 def _nested(value: dict[str, Any], depth: int) -> Rows:
     """pandas' "index" layout, {label: row}, its "table" layout, and any other object around a table."""
+    shared = {key: cell for key, cell in fields_of(_texts(value)).items() if key in _THEORY_KEYWORDS}
     for key, inner in value.items() if depth else ():
         rows = list(_rows(inner, depth - 1)) if isinstance(inner, dict | list) else []
         if any(isinstance(row, dict) and names_an_orbit(row) for _, row in rows):
-            yield from ((key if row is inner else label, row) for label, row in rows)
+            for label, row in rows:
+                yield key if row is inner else label, shared | row if isinstance(row, dict) else row
+
+
+def _as_message(value: Any) -> dict[str, Any] | None:
+    """The values of an OMM that is nested as in XML, in one object; None for anything else."""
+    sections, flat = [value] if isinstance(value, dict) else [], {}
+    for section in sections:
+        flat.update(section)
+        sections += [inner for key, inner in section.items() if isinstance(inner, dict) and bare(key) in _SECTIONS]
+    return flat if len(sections) > 1 and "MEANELEMENTS" in map(bare, flat) else None
 
 
 def _labelled(fields: dict[str, str], label: str) -> dict[str, str]:
@@ -114,6 +130,10 @@ def _labelled(fields: dict[str, str], label: str) -> dict[str, str]:
     if label and not (label.isdecimal() and "NORAD_CAT_ID" in fields) and "TLE_LINE1" not in fields:
         return {"OBJECT_NAME": label} | fields
     return fields
+
+
+def _texts(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    return ((key, _text(value)) for key, value in row.items())
 
 
 def _text(value: Any) -> str:

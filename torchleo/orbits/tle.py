@@ -40,13 +40,17 @@ def tle_records(text: str, source: str) -> Iterator[Record]:
             name = ""
         fields = {"OBJECT_NAME": name, "NORAD_CAT_ID": line[2:7]}
         next_number, second = lines[index] if index < len(lines) else (0, "")
+        second_is_spoilt = _is_mangled(second) and not _FIRST.match(second)
         if _SECOND.match(line):
             yield Record(where, fields, f"{where} is the second line of a TLE whose first is missing or damaged")
         elif not _FIRST.match(line):
-            # Keep the name: if this was a first line, its second comes next and reports the damage.
-            name = name if _SECOND.match(second) else ""
-            continue
+            if _SECOND.match(second):
+                # The second line reports the damage, under this name and its own catalogue number.
+                continue
+            index += 1 if second_is_spoilt else 0
+            yield Record(where, fields, f"{where} looks like a line of a TLE, but does not begin as one")
         elif not second.startswith("2 "):
+            index += 1 if second_is_spoilt else 0
             yield Record(where, fields, f"{where} is the first line of a TLE whose second is missing")
         else:
             index += 1
@@ -97,7 +101,7 @@ def tle_fields(first: str, second: str, where: str, where_second: str) -> dict[s
 
 def _is_mangled(line: str) -> bool:
     """Whether a line is mostly digits and nearly as long as a line of elements, and so cannot be a name."""
-    return len(line) >= 60 and 2 * sum(map(str.isdecimal, line)) > len(line)
+    return len(line) >= 60 and not line.startswith("#") and 2 * sum(map(str.isdecimal, line)) > len(line)
 
 
 def _is_sentence(name: str) -> bool:
