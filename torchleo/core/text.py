@@ -51,6 +51,8 @@ def read_text(path: Path, limit: int) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    except UnicodeError:
+        raise InputError(f"{path}: is not in the encoding that it declares; save the file as UTF-8") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")
     # Files joined end to end keep their byte-order marks, and DOS tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")

@@ -24,10 +24,7 @@ def read_orbits(source: str | os.PathLike[str], satellite: str | int | None = No
     is raised as an InputError.
     """
     path = Path(source)
-    try:
-        text = read_text(path, MAX_ORBIT_FILE_BYTES)
-    except UnicodeError:
-        raise InputError(f"{path}: is not in the encoding that it declares; save the file as UTF-8") from None
+    text = read_text(path, MAX_ORBIT_FILE_BYTES)
     records = list(_reader(text, path)(text, str(path)))
     if not records:
         raise InputError(f"{path}: holds no satellite")

@@ -23,6 +23,8 @@ from torchleo.signal.snapshot import Snapshot
 
 # A fix is ambiguous if a peak over 5 standard deviations away is at least a hundredth as likely.
 _RIVAL_SIGMAS, _RIVAL_LOG_ODDS = 5.0, 4.6
+# Two peaks of the likelihood lie at least this many resolution cells apart, even within a beam.
+_OTHER_PEAK_CELLS = 0.25
 # The echo model wins if it explains this share more of the RIS path. A judgement, between noise and a real gain.
 _ECHO_GAIN_SHARE = 0.3
 # And that gain must be this many times the noise, which chance passes about once in 10⁶.
@@ -95,8 +97,8 @@ def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
     # 6. Test the residual, and report the position with its covariance and status.
     diagnosis = diagnose(snapshot, best, drift_energy)
     fix = report(snapshot, best, diagnosis, energy_table, fitter.newton_step(best, 0.0))
-    rivals = [_has_rival(best, others, diagnosis) for others in (*candidates, runner_up)]
-    status = flagged(fix.status, [(torch.stack(rivals).any(0), Status.AMBIGUOUS)])
+    rivalled = _has_rival(fitter, best, Fit.side_by_side(*candidates, runner_up), diagnosis)
+    status = flagged(fix.status, [(rivalled, Status.AMBIGUOUS)])
     return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
 
 
@@ -115,8 +117,8 @@ def _refine_in_best_lobe(
     if setup.moving:
         # The RIS path has a Doppler of its own, at which the search's tables do not hold.
         tables = correlate(fitter.snapshot, setup.ris_profile, finalists.with_echoes.state[:, 0, RATES])
-    states, bands = (torch.cat([getattr(fit, name) for fit in finalists], 1) for name in ("state", "band"))
-    moved, gained = best_other_lobe(setup, tables, energy_table, states, bands[..., 1, :])
+    both = Fit.side_by_side(*finalists)
+    moved, gained = best_other_lobe(setup, tables, energy_table, both.state, both.band[..., 1, :])
     two_path_moved, with_echoes_moved = moved.chunk(2, 1)
     # The echo model goes by the dynamic component alone, so the scan's own score decides its lobe.
     with_echoes_start = with_echoes_moved.where(gained[:, 1:, None] > 0, finalists.with_echoes.state)
@@ -140,10 +142,17 @@ def _has_echoes(snapshot: Snapshot, finalists: _Models) -> Bool[Tensor, " frames
     return (elsewhere > chi_square_threshold(dimensions.static) * noise) | (costs[0] - costs[1] > worthwhile)
 
 
-def _has_rival(best: Fit, others: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
-    """Whether another fit of the same model is far from the best, and yet nearly as likely."""
+def _has_rival(fitter: Fitter, best: Fit, others: Fit, diagnosis: Diagnosis) -> Bool[Tensor, " frames"]:
+    """Whether another fit of the same model is far from the best, and yet nearly as likely.
+
+    The others have had only a few steps. So one on a peak of its own is also judged by where its next step would lead.
+    """
+    next_state, next_cost = fitter.predicted(others)
+    on_another_peak = ((next_state - best.state) / fitter.cells).abs().amax(-1) > _OTHER_PEAK_CELLS
     apart = others.state - best.state
     apart[..., RATES] = 0
     distance = ((apart @ scaled_information(best, diagnosis)[0][:, 0]) * apart).sum(-1)
-    close = others.cost - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
+    close = (
+        next_cost.where(on_another_peak, others.cost) - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
+    )
     return (close & (distance > _RIVAL_SIGMAS**2) & (others.weight == best.weight)).any(1)

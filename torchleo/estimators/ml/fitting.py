@@ -72,6 +72,11 @@ class Fit(Batch):
         """The same range of states of every frame."""
         return self._map(lambda part: part[:, start:stop])
 
+    @staticmethod
+    def side_by_side(*fits: "Fit") -> "Fit":
+        """All their states, for each frame."""
+        return Fit(**{name: torch.cat([getattr(fit, name) for fit in fits], 1) for name, _ in fits[0]._parts()})
+
     def best(self) -> "Fit":
         """Each frame's state of lowest cost."""
         return self.pick(self.cost.argmin(1, keepdim=True))
@@ -129,9 +134,7 @@ class Fitter:
         fit = self.at(self._with_geometric_rate(state), weight)
         damping = torch.full_like(weight, 1e-4)
         for _ in range(steps):
-            step = self.newton_step(fit, damping)
-            step = step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
-            moved = fit.state + step
+            moved = fit.state + self._trusted(self.newton_step(fit, damping))
             moved[..., COSINES] = within_half_space(self.snapshot.setup, moved[..., COSINES])
             trial = self.at(moved, weight)
             better = trial.cost <= fit.cost + 1e-13 * self.energy
@@ -146,16 +149,32 @@ class Fitter:
         ends = itertools.accumulate((state.shape[1] for state, _ in starts), initial=0)
         return [fits.points(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    def newton_step(self, fit: Fit, damping: Tensor | float) -> Float64[Tensor, "frames points state"]:
-        """The change of state that a Gauss-Newton step would make."""
-        information = self.free.mT @ fit.information @ self.free
+    def newton_step(
+        self, fit: Fit, damping: Tensor | float, free: Tensor | None = None
+    ) -> Float64[Tensor, "frames points state"]:
+        """The change of state that a Gauss-Newton step would make, along the `free` directions or the usual ones."""
+        free = self.free if free is None else free
+        information = free.mT @ fit.information @ free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * fit.known_gain_information
         ridge[..., COSINES] += _COSINE_RIDGE * fit.energies[..., 1:] / self.cells[COSINES].square()
-        ridge = ridge @ self.free + 1e-200
+        ridge = ridge @ free + 1e-200
         diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
-        step = torch.linalg.solve_ex(information, (fit.descent @ self.free)[..., None])[0][..., 0]
-        return step.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
+        step = torch.linalg.solve_ex(information, (fit.descent @ free)[..., None])[0][..., 0]
+        return step.nan_to_num(0.0, 0.0, 0.0) @ free.mT
+
+    def predicted(self, fit: Fit) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
+        """The state and the cost after one more step, by the Gauss-Newton model of the cost.
+
+        The RIS path's range rate is free here. `refine` takes it from the starting position, which may have been poor.
+        """
+        every_direction = torch.eye(fit.state.shape[-1], dtype=torch.float64, device=fit.device)
+        step = self._trusted(self.newton_step(fit, 0.0, every_direction))
+        decrease = (step * (2 * fit.descent - (fit.information * step[..., None, :]).sum(-1))).sum(-1)
+        return fit.state + step, fit.cost - decrease
+
+    def _trusted(self, step: Tensor) -> Tensor:
+        return step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
 
     def _with_geometric_rate(self, state: Tensor) -> Tensor:
         """For a user who stands still, the position sets the RIS path's rate against the direct path's."""
