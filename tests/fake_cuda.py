@@ -2,6 +2,7 @@
 
 import contextlib
 
+import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -41,6 +42,8 @@ def _rename(values, old, new):
 
 @contextlib.contextmanager
 def fake_cuda(monkeypatch):
+    if torch.version.cuda and not torch.cuda.is_available():
+        pytest.skip("a CUDA build of torch asks the driver even for fake tensors")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutDeviceGuards():
         yield

@@ -135,6 +135,7 @@ def test_chunks_follow_the_budget_and_halve_when_memory_runs_out(monkeypatch):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_a_fix_does_not_depend_on_its_chunk(estimator, monkeypatch):
     frames, _ = torchleo.simulate(small("urban"), 5, 60)
     together = torchleo.locate(frames, estimator)

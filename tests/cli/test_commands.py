@@ -87,6 +87,7 @@ def test_bounds_of_a_file_and_of_a_scenario(capsys):
     assert "go with a scenario" in refusal(capsys, "bound", DATA / "random.npz", "--snr-db", 3)
 
 
+@pytest.mark.slow
 def test_the_map_shows_the_bound_where_the_user_stands(tmp_path, capsys):
     arguments = ["--points", 3, "--trials", 40, "--estimator", "ml", "--snr-db", 70, "--out", tmp_path / "map.png"]
     assert command(capsys, "map", "paper-random", *arguments, *SMALL_FLAGS)[0] == 0

@@ -96,3 +96,12 @@ def test_near_the_plane_of_the_surface_no_fix_is_confident_and_wrong(preset, pos
     fix = torchleo.locate(observed)
     assert not (fix.ok & (sigmas(fix, truth) > 5)).any()
     assert {"several positions fit", "error not Gaussian"} & set(fix.reasons)
+
+
+@pytest.mark.parametrize("position", [(-45.3, 10.0, 49.0), (-37.8, 1.2, 49.0), (5.0, 6.5, 107.0)])
+@pytest.mark.slow
+def test_far_away_under_narrow_beams_a_sidelobe_is_not_called_ok(position):
+    keys = {"ris.position": [0, 0, 60], "user.position": position}
+    observed, truth = snapshots(torchleo.Scenario.load("street-beam", keys), 100, 68)
+    fix = torchleo.locate(observed)
+    assert not (fix.ok & (sigmas(fix, truth) > 5)).any()

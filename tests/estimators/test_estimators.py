@@ -49,6 +49,7 @@ def test_ml_finds_a_user_near_a_null_of_the_beams(overrides):
 
 
 @pytest.mark.parametrize(("preset", "snr_db"), [("street-beam", 65), ("urban", 55)])
+@pytest.mark.slow
 def test_paper_is_not_confident_on_a_sidelobe_or_an_echo(preset, snr_db):
     frames, truth = torchleo.simulate(small(preset), 60, snr_db)
     fix = torchleo.locate(frames, "paper")
@@ -231,6 +232,7 @@ def test_one_bad_frame_never_spoils_its_batch(estimator):
 
 
 @pytest.mark.parametrize("estimator", ALL)
+@pytest.mark.slow
 def test_scale_phase_and_precision_change_no_fix(estimator):
     frames, _ = torchleo.simulate(small("urban"), count=4, snr_db=65)
     expected = torchleo.locate(frames, estimator)
@@ -241,6 +243,7 @@ def test_scale_phase_and_precision_change_no_fix(estimator):
 
 
 @pytest.mark.parametrize(("overrides", "limit"), [({}, 1.0), ({"user.speed": 20, "radio.symbols": 128}, 1.0)])
+@pytest.mark.slow
 def test_echoes_are_projected_out_and_widen_the_covariance(overrides, limit):
     observed, truth = snapshots(small("urban", overrides), 96, 65)
     fix = torchleo.locate(observed)

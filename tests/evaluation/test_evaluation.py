@@ -138,6 +138,7 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
     assert "exists already" in refusal(capsys, "evaluate", *JOB, "--out", out)
 
 
+@pytest.mark.slow
 def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, monkeypatch):
     monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {})
 

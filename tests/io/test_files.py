@@ -268,6 +268,7 @@ def test_files_of_version_1_open_whole(name):
 
 @pytest.mark.parametrize("name", [*V1_FRAMES, "frames.sigmf-data", "frames.geometry.npz"])
 @given(place=st.floats(0, 1, exclude_max=True), damage=st.one_of(st.none(), st.binary(min_size=1, max_size=4)))
+@pytest.mark.slow
 def test_a_damaged_file_gives_frames_or_a_message(name, place, damage, tmp_path_factory):
     folder = shutil.copytree(DATA / "v1", tmp_path_factory.mktemp("damaged"), dirs_exist_ok=True)
     content = (folder / name).read_bytes()

@@ -165,7 +165,9 @@ def test_a_file_that_version_1_would_misread_is_version_2(overrides, version, na
     assert arrays["format_version"] == version
     for field in ("numerology", "ris_spacing", "ris_isotropic", "tx_on_ground"):
         assert getattr(found.setup, field) == getattr(frames.setup, field)
-    assert torch.equal(torchleo.locate(found).position, torchleo.locate(frames).position)
+    assert torch.equal(found.samples, frames.samples) and torch.equal(
+        found.setup.sat_position, frames.setup.sat_position
+    )
 
 
 @pytest.mark.parametrize(
@@ -184,6 +186,7 @@ def test_a_file_that_version_1_would_misread_is_version_2(overrides, version, na
     ],
 )
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_samples_of_another_convention_are_refused_by_name(pilots, change, advice, seed, tmp_path):
     arrays = simulated({"radio.pilots": pilots}, count=1, snr_db=60, seed=seed)[2]
     with pytest.raises(InputError, match=advice):

@@ -113,7 +113,10 @@ def write_v73(path, variables):
             for field in value[0]:
                 fields[field] = references(one[field] for one in value)
         else:
-            kind, value = "double", np.ascontiguousarray(np.atleast_2d(value).T * np.float64(1))
+            kind, value = (
+                "double",
+                np.ascontiguousarray(np.atleast_2d(value).T, complex if np.iscomplexobj(value) else float),
+            )
             group[name] = value.view([("real", float), ("imag", float)]) if np.iscomplexobj(value) else value
         group[name].attrs.update({"MATLAB_class": np.bytes_(kind), **attributes})
         return group[name]

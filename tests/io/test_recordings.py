@@ -59,6 +59,7 @@ def test_each_frame_of_a_capture_is_found_and_the_satellite_moves_on(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ris_profile", "pilots"])
+@pytest.mark.slow
 def test_the_frames_of_a_capture_may_have_arrays_of_their_own(name, tmp_path):
     link = Link(**SHORT | {"symbols": 28, "frames": 3})
     each = np.stack([link.arrays(75)[name]] * 3)
@@ -103,6 +104,7 @@ def test_core_offset_is_subtracted_from_the_indices_that_count_it(added, tmp_pat
         ({}, {"centre_hz": None, "carrier_hz": 2.185e9}, "centre_hz the middle one"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_convention_is_named(options, changes, advice, tmp_path):
     with pytest.raises(InputError, match=advice):
         torchleo.load_frames(Link(**SHORT | options).record(tmp_path, 60, **changes))

@@ -144,7 +144,7 @@ def test_a_signal_gives_its_code_and_leaves_no_file(number, disguise, tmp_path, 
         except BaseException as error:
             raise disguise() if disguise else error from None
 
-    monkeypatch.setattr("torchleo.locating.locate", interrupted)
+    monkeypatch.setattr("torchleo.locating.maximum_likelihood", interrupted)
     code, out, _ = command(capsys, "locate", FRAMES, "--out", tmp_path / "fixes.csv")
     assert (code, out, list(tmp_path.iterdir())) == (128 + number, "", [])
 

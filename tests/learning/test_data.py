@@ -20,6 +20,7 @@ def marks(batches):
 
 
 @pytest.mark.parametrize("persistent", [False, True])
+@pytest.mark.slow
 def test_workers_change_nothing_and_epochs_never_repeat(persistent):
     expected = marks(itertools.islice(torchleo.SimulatedDataset(TINY, (30, 60), 2), 15))
     dataset = torchleo.SimulatedDataset(TINY, (30, 60), 2, steps=5)
@@ -80,6 +81,7 @@ class Recorder(lightning.LightningModule):
 
 
 @pytest.mark.parametrize(("steps_per_epoch", "stop", "workers"), [(None, 3, 2), (3, 3, 0), (3, 4, 0)])
+@pytest.mark.slow
 def test_a_resumed_lightning_run_continues_the_same_stream(steps_per_epoch, stop, workers, tmp_path):
     seen, checkpoint = [], None
     for steps in (stop, 8):
@@ -153,6 +155,7 @@ class Scheduled(Recorder):
         (None, {"max_epochs": 2, "limit_train_batches": 3}, 6, [3, 3, 6, 6]),
     ],
 )
+@pytest.mark.slow
 def test_schedules_and_shares_of_an_epoch_work(steps_per_epoch, options, batches, validated):
     trainer = fit(model := Scheduled(), options, steps_per_epoch=steps_per_epoch)
     assert (model.planned, model.validated) == (trainer.global_step, validated)

@@ -115,6 +115,7 @@ def test_the_shortcut_gives_the_long_ways_snapshot(name, tmp_path):
 
 
 @pytest.mark.parametrize("effect", [{"effects.tdl": "d"}, {"effects.phase_noise_linewidth_hz": 1}, {"user.speed": 20}])
+@pytest.mark.slow
 def test_echoes_drift_and_motion_are_handled_on_a_comb(effect, tmp_path):
     frames, truth = torchleo.simulate(on_grid(tmp_path, GRIDS["staggered comb of 12"], overrides=effect), 12, 72)
     fix = torchleo.locate(frames)
