@@ -92,12 +92,14 @@ class Batch:
     def where(self, keep: Tensor, other: Self) -> Self:
         """These frames where `keep` is true, and `other`'s elsewhere."""
         changes: dict[str, Any] = {}
+        masks = {keep.ndim: keep}
         for name, value in self._parts():
             if isinstance(value, Batch):
                 changes[name] = value.where(keep, getattr(other, name))
-            else:
-                mask = keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim))
-                changes[name] = torch.where(mask, value, getattr(other, name))
+                continue
+            if value.ndim not in masks:
+                masks[value.ndim] = keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim))
+            changes[name] = torch.where(masks[value.ndim], value, getattr(other, name))
         return self._with(**changes)
 
     @classmethod

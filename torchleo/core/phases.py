@@ -21,7 +21,7 @@ def outer_phasor(scale: Tensor, cycles: Tensor, dtype: torch.dtype = torch.compl
     One float64 sine gives both parts, already interleaved, since a cosine is a sine a quarter turn on.
     """
     quarter_turns = _quarter_turns(len(cycles), cycles.device)
-    angles = torch.addcmul(quarter_turns, scale[..., None], (cycles * math.tau)[:, None].expand(-1, 2).flatten())
+    angles = torch.addcmul(quarter_turns, scale[..., None], cycles[:, None].expand(-1, 2).flatten(), value=math.tau)
     parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
     return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 

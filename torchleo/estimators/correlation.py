@@ -12,6 +12,7 @@ from jaxtyping import Complex, Complex64, Complex128, Float, Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, phasor
 from torchleo.geometry.surface import line_steering
 from torchleo.signal.snapshot import Snapshot, slow_time_response
@@ -61,21 +62,30 @@ def autocorrelation(
     cost N^1.5 a symbol, where the profiles' Gram matrix would cost N².
     """
     columns, rows = shape
-    device, bins = profile.device, 2 * rows - 1
-    frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
-    spectra = (
-        phasor(frequencies * centred_range(rows, device), profile.dtype) @ profile.reshape(len(profile), -1, rows).mT
-    )
+    dtype, device = profile.dtype, profile.device
+    spectra = _dft(2 * rows - 1, rows, dtype, device) @ profile.reshape(len(profile), -1, rows).mT
     # For matrices this narrow a real product is twice as fast as a complex one.
     parts = torch.view_as_real(spectra).flatten(-2).unflatten(-1, (-1, 2 * columns))
     pairs = parts.mT @ (parts if weights is None else parts * weights.to(parts.dtype)[:, None, :, None])
     real = pairs[..., ::2, ::2] + pairs[..., 1::2, 1::2]
     products = torch.complex(real, pairs[..., ::2, 1::2] - pairs[..., 1::2, ::2]).flatten(-2)
-    index = torch.arange(columns, device=device)
+    along_x = products @ _diagonal_sums(columns, dtype, device)
+    return along_x.mT @ _dft(2 * rows - 1, 2 * rows - 1, dtype, device).conj() / (2 * rows - 1)
+
+
+@constant_table
+def _dft(bins: int, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix [bins, length] of a DFT whose input is centred on zero."""
+    frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
+    return phasor(frequencies * centred_range(length, device), dtype)
+
+
+@constant_table
+def _diagonal_sums(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix that sums a flattened square matrix along each of its diagonals."""
+    index = torch.arange(size, device=device)
     separation = (index - index[:, None]).flatten()
-    on_diagonal = separation == torch.arange(1 - columns, columns, device=device)[:, None]
-    along_x = products @ on_diagonal.mT.to(profile.dtype)
-    return along_x.mT @ (phasor(-frequencies * centred_range(bins, device), profile.dtype) / bins)
+    return (separation[:, None] == torch.arange(1 - size, size, device=device)).to(dtype)
 
 
 def energy_table_of(

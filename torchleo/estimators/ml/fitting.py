@@ -13,6 +13,7 @@ from jaxtyping import Complex128, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import power
 from torchleo.estimators.ml.directions import within_half_space
 from torchleo.model.information import gain_inverse, state_information
@@ -93,6 +94,7 @@ class Fitter:
         ).square()
         self.free = free_directions(snapshot.setup)
         self.cells = _resolution_cells(snapshot.setup)
+        self._cosine_ridge = _COSINE_RIDGE / self.cells[COSINES].square()
 
     def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:
         """At these states."""
@@ -157,7 +159,7 @@ class Fitter:
         information = free.mT @ fit.information @ free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * fit.known_gain_information
-        ridge[..., COSINES] += _COSINE_RIDGE * fit.energies[..., 1:] / self.cells[COSINES].square()
+        ridge[..., COSINES] += fit.energies[..., 1:] * self._cosine_ridge
         ridge = ridge @ free + 1e-200
         diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
         step = torch.linalg.solve_ex(information, (fit.descent @ free)[..., None])[0][..., 0]
@@ -190,8 +192,13 @@ class Fitter:
 
 def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
     """How the state may change: freely if the user may move, else with both rates together."""
-    identity = torch.eye(8, dtype=torch.float64, device=setup.device)
-    if setup.moving:
+    return _free_directions(setup.moving, setup.device)
+
+
+@constant_table
+def _free_directions(moving: bool, device: torch.device) -> Tensor:
+    identity = torch.eye(8, dtype=torch.float64, device=device)
+    if moving:
         return identity
     return torch.cat([identity[:6, :2], identity[:6, 2:3] + identity[:6, 3:4], identity[:6, 4:6]], 1)
 

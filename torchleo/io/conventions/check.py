@@ -28,6 +28,8 @@ _WORTH_A_FIT = 0.97
 _FAR_STRONGER = 1.5
 # Among several paths of like strength, two readings may lock to different ones. So one path must hold this share.
 _DOMINANT = 0.7
+# Up to 26 dB acquisition may miss a path under one reading and find it under another. This is 30 dB.
+_SURELY_ACQUIRED = 1000.0
 # What a surface's flaws may leave of the RIS path's energy, for another reading to fit by chance.
 _RIS_SHARE = 0.05
 # In subcarrier spacings: how far phase noise may set the Doppler within the symbols apart from that between them.
@@ -80,7 +82,9 @@ class Evidence:
 
     @property
     def has_a_dominant_path(self) -> bool:
-        """Whether the strongest static path holds most of the signal."""
+        """Whether the strongest static path holds most of the signal, and is too strong for acquisition to miss."""
+        if self.direct < _SURELY_ACQUIRED * self.noise:
+            return False
         snapshot = self._snapshot
         cells = float(sum(snapshot.bands.dimensions(snapshot.device)[1:]))
         return _direct_energy(snapshot) > _DOMINANT * (
