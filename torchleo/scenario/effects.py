@@ -71,6 +71,11 @@ class Effects(Section):
         return bool(self.model_dump(exclude_defaults=True, exclude=parameters))
 
     @property
+    def has_echoes(self) -> bool:
+        """Whether some effect gives the direct path echoes."""
+        return self.tdl != "none" or bool(self.scatterers and self.scatterer_rcs)
+
+    @property
     def on_waveform(self) -> bool:
         """Whether some effect acts on single samples, which a snapshot cannot express."""
         return self.phase_noise_linewidth_hz > 0 or self.amplifier_backoff_db is not None

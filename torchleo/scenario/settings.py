@@ -25,6 +25,8 @@ class Link(Section):
     gain_uncertainty: Annotated[Real, Field(ge=0, le=10)] | None = None
     """How far the receiver distrusts the RIS path's predicted amplitude, as a relative standard deviation.
     "none" means 0 in a clean scenario, and 0.4 once any effect is on."""
+    expect_echoes: Annotated[bool, Field(strict=True)] | None = None
+    """Whether the receiver's prior allows for echoes of the direct path. "none" means: if an effect makes any."""
 
 
 class Satellite(Section):

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,6 +57,8 @@ class Prior(Batch):
     """The mean of a Gaussian prior on the position, in metres."""
     rough_fix_sigma: Float64[Tensor, "frames 3"] | None = None
     """Its standard deviation along each axis, in metres."""
+    echoes: bool = True
+    """Whether the direct path may have echoes. It holds for all frames."""
 
     _TENSORS: ClassVar = {
         "max_clock_bias": ((), torch.float64),
@@ -65,6 +68,11 @@ class Prior(Batch):
         "rough_fix": ((3,), torch.float64),
         "rough_fix_sigma": ((3,), torch.float64),
     }
+
+    @classmethod
+    def cat(cls, batches: Sequence["Prior"]) -> "Prior":
+        """The frames of all `batches`, in order. They expect echoes if any of them did."""
+        return super().cat(batches)._with(echoes=any(prior.echoes for prior in batches))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -82,12 +82,13 @@ def search_of(scenario: Scenario, numerology: Numerology) -> Search:
 
 def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     """What the scenario tells every receiver, whatever the frame."""
-    user, doubt = scenario.user, scenario.link.gain_uncertainty
+    user, doubt, echoes = scenario.user, scenario.link.gain_uncertainty, scenario.link.expect_echoes
     return Prior(
         max_clock_bias=shared(user.max_clock_bias, count, device),
         max_cfo=shared(user.max_cfo_ppm * 1e-6, count, device),
         gain_uncertainty=shared(UNSURE_GAIN * scenario.effects.active if doubt is None else doubt, count, device),
         region=None if user.region is None else shared(user.region, count, device).mT,
+        echoes=scenario.effects.has_echoes if echoes is None else echoes,
     )
 
 

@@ -46,12 +46,14 @@ SIGNALS = ("samples", "spectrum")
 GRIDS = (*SIGNALS, "pilots", "ris_profile")
 _RADIO = ("carrier_hz", "centre_hz", "subcarrier_spacing_hz", "cp_fraction", "phase_compensation", "ici")
 _SURFACE = ("ris_shape", "ris_spacing", "ris_isotropic")
-NAMES = (*GRIDS, *_SURFACE, *_RADIO, *SEARCH, *PER_FRAME, "format_version", "matlab_layout")
+NAMES = (*GRIDS, *_SURFACE, *_RADIO, *SEARCH, *PER_FRAME, "prior_echoes", "format_version", "matlab_layout")
 _SINCE_VERSION_2 = {"spectrum", "centre_hz", "phase_compensation", "ris_spacing", "ris_isotropic", "tx_position"}
 
 
 def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> Setup:
     """From tensors that all have the frame axis, and the fields of a `Setup` that hold for all frames."""
+    constants = dict(constants)
+    echoes = constants.pop("prior_echoes")
     numerology, search = constants["numerology"], constants["search"]
     prior = None
     if "prior_low" in tensors or "prior_rough_fix" in tensors:
@@ -63,6 +65,7 @@ def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> S
             region=torch.stack([tensors["prior_low"], tensors["prior_high"]], 1) if "prior_low" in tensors else None,
             rough_fix=tensors.get("prior_rough_fix"),
             rough_fix_sigma=tensors.get("prior_rough_fix_sigma"),
+            echoes=echoes,
         )
     geometry = {name: tensors[name] for name in (*_GEOMETRY, "ris_profile") if name in tensors}
     return Setup(**{**constants, **geometry}, prior=prior)
@@ -126,6 +129,7 @@ def _constants_of(setup: Setup) -> dict[str, Any]:
         "ici": None if numerology.ici else 0,
         "ris_spacing": setup.ris_spacing,
         "ris_isotropic": setup.ris_isotropic or None,
+        "prior_echoes": None if setup.prior is None or setup.prior.echoes else 0,
     }
     return {
         "centre_hz" if numerology.centred else "carrier_hz": numerology.rf_hz,

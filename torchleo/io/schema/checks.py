@@ -33,7 +33,7 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
         values = np.array(values.real, np.float64, order="C")
     if name == "pilots":
         require((np.abs(values).max((1, 2)) > 1e-30).all(), "pilots are all 0 in a frame")
-    elif name in ("phase_compensation", "ici", "ris_isotropic"):
+    elif name in ("phase_compensation", "ici", "ris_isotropic", "prior_echoes"):
         require(np.isin(values, (0, 1)).all(), f"{name} must be 0 or 1")
     elif name == "ris_profile":
         largest = np.abs(values).max()

@@ -50,7 +50,7 @@ class Contents:
         self.ici_is_open = self.signal == "spectrum" and "pilots" in arrays and "ici" not in arrays
         """Whether only the signal can tell if the spectrum holds inter-carrier interference."""
         self.constants = self._constants(symbols, subcarriers)
-        """The fields of `Setup` that hold for all frames."""
+        """The fields of `Setup`, and of its prior, that hold for all frames."""
 
     def values(self, name: str, field: Field, rows: slice = slice(None)) -> np.ndarray:
         """These rows of an array, checked; or the one row that all frames share."""
@@ -136,6 +136,7 @@ class Contents:
             "ris_spacing": spacing and checked_spacing(spacing, numerology.wavelength),
             "ris_isotropic": bool(self._number("ris_isotropic")),
             "tx_on_ground": "tx_position" in self._arrays,
+            "prior_echoes": bool(self._number("prior_echoes", 1)),
         }
 
     def _number(self, name: str, default: float = 0.0) -> float:
