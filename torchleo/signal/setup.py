@@ -171,6 +171,11 @@ class Setup(Batch):
         return self.search.max_speed > 0
 
     @property
+    def expects_echoes(self) -> bool:
+        """Whether the receiver allows for echoes. It does unless its prior rules them out."""
+        return self.prior is None or self.prior.echoes
+
+    @property
     def profile_bytes(self) -> int:
         """Size of one frame's profiles in complex64."""
         return 8 * self.numerology.symbols * self.ris_shape[0] * self.ris_shape[1]

@@ -9,12 +9,13 @@ import torch
 from jaxtyping import Bool, Float64
 from torch import Tensor
 
+from torchleo.estimators.bayes.echo_likelihood import EchoLikelihood
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of, nan_where_not_finite
 from torchleo.estimators.ml.directions import inside_unit_circle
-from torchleo.estimators.ml.estimator import Solution, solve
-from torchleo.estimators.ml.reporting import scaled_information
+from torchleo.estimators.ml.estimator import Iterations, Solution, solve
+from torchleo.estimators.model_error import point_error, point_slopes
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -61,29 +62,39 @@ class Posterior:
 
 
 def posterior_mean(snapshot: Snapshot) -> Fix:
-    """The `bayes` estimator: the least mean-square error that the clean model and the prior allow."""
-    return nan_where_not_finite(posterior(snapshot, Sampling()).fix)
+    """The `bayes` estimator: the least mean-square error that the model and the prior allow."""
+    # A missing prior is refused before any work is done.
+    PositionPrior.of(snapshot.setup)
+    return bayes_fix(solve(snapshot, Iterations()))
 
 
-def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
+def bayes_fix(solution: Solution) -> Fix:
+    """The fix of `bayes`, from the fits of `ml`."""
+    likelihood = EchoLikelihood(solution) if solution.snapshot.setup.expects_echoes else Likelihood(solution)
+    return nan_where_not_finite(posterior(likelihood, Sampling()).fix)
+
+
+def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     """The posterior's moments, and their fix. The prior's clock bias and CFO count only with no signal."""
     # 1. Find the likelihood's peaks, and put a Gaussian on each (Laplace's approximation).
-    position_prior, prior = PositionPrior.of(snapshot.setup), prior_mean(snapshot.setup)
-    solution = solve(snapshot, sampling.fit)
-    centres, precisions = _laplace(snapshot, solution, prior)
+    solution, setup = likelihood.solution, likelihood.snapshot.setup
+    position_prior, prior = PositionPrior.of(setup), prior_mean(setup)
+    states, information = likelihood.peaks()
+    maxima, centres, precisions = _laplace(setup, states, information, prior)
+    error = point_error(point_slopes(setup, maxima[:, :1, :3])[:, 0], information[:, 0], likelihood.state_error)
     peaks = GaussianProposal.of(
-        _moved_into_the_box(position_prior, centres, precisions), precisions, sampling.at_each_peak
+        _moved_into_the_box(position_prior, centres, precisions, error), precisions, sampling.at_each_peak
     )
 
     # 2. Integrate the posterior, with those Gaussians and the prior as proposals.
-    likelihood = Likelihood(solution)
-    mean, covariance, effective, explained = posterior_moments(likelihood, position_prior, peaks, sampling)
+    mean, covariance, effective, explained = posterior_moments(likelihood, position_prior, peaks, error, sampling)
+    covariance = likelihood.widened(covariance)
 
     # 3. Test whether the data and the prior agree, and whether the integral can be trusted.
     best, diagnosis = solution.best, solution.diagnosis
     noise = diagnosis.effective_noise
     allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1] / noise
-    conflict = diagnosis.detected & ~(explained > best.explained[:, 0] / noise - allowance)
+    conflict = diagnosis.detected & ~(explained > likelihood.highest(maxima) - allowance)
     ris_ruled_out = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
     unobservable = ris_ruled_out | (diagnosis.status == Status.NO_DIRECT_PATH)
     too_few_points = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
@@ -108,7 +119,7 @@ def posterior(snapshot: Snapshot, sampling: Sampling) -> Posterior:
     # 5. Report.
     tests = [
         (conflict, Status.MODEL_MISFIT),
-        *((solution.fix.status == code, code) for code in NO_POSITION),
+        *((likelihood.geometry_status == code, code) for code in NO_POSITION),
         (too_few_points, Status.NOT_CONVERGED),
     ]
     fix = fix_at(solution.snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
@@ -164,17 +175,12 @@ def fix_at(
     )
 
 
-def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor, Tensor]:
-    """Mean and precision at the best fit and the other candidates, with a Gaussian in place of the prior."""
-    setup, fits = snapshot.setup, (solution.best, solution.candidates)
-    state = torch.cat([fit.state for fit in fits], 1)
-    information = torch.cat([scaled_information(fit, solution.diagnosis)[0] for fit in fits], 1)
+def _laplace(setup: Setup, state: Tensor, information: Tensor, prior: Fix) -> tuple[Tensor, Tensor, Tensor]:
+    """Each peak as a point, and the mean and precision about it with a Gaussian in place of the prior."""
     if max(setup.spacing_ratio) > 1:
         state, information = _on_grating_lobes(setup, state, information, prior)
     position = position_of(setup, state)
-    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
-    # The range rates are held at their fitted values.
-    slopes[..., RATES, :] = slopes[..., COSINES.stop :, :] = 0
+    slopes = point_slopes(setup, position)
     likelihood_precision = slopes.mT @ information @ slopes
     variance = prior.covariance.diagonal(dim1=-2, dim2=-1)
     cell = torch.full_like(variance[:, :1], setup.numerology.range_cell**2)
@@ -182,7 +188,8 @@ def _laplace(snapshot: Snapshot, solution: Solution, prior: Fix) -> tuple[Tensor
     peak = torch.cat([position, state[..., DIRECT_DELAY, None]], -1)
     towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
     precision = likelihood_precision + prior_precision.diag_embed()
-    return peak + (torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None])[..., 0], precision
+    pull = torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None]
+    return peak, peak + pull[..., 0], precision
 
 
 def _on_grating_lobes(setup: Setup, state: Tensor, information: Tensor, prior: Fix) -> tuple[Tensor, Tensor]:
@@ -195,10 +202,13 @@ def _on_grating_lobes(setup: Setup, state: Tensor, information: Tensor, prior: F
     return state, information
 
 
-def _moved_into_the_box(position_prior: PositionPrior, mean: Tensor, precision: Tensor) -> Tensor:
-    """A peak outside the box would waste its points. So condition it on each wall that it crosses, in turn."""
+def _moved_into_the_box(position_prior: PositionPrior, mean: Tensor, precision: Tensor, error: Tensor) -> Tensor:
+    """A peak outside the box would waste its points. So condition it on each wall that it crosses, in turn.
+
+    The model's error takes its share of the way.
+    """
     covariance = torch.linalg.inv_ex(precision)[0]
     for axis in (2, 0, 1, 2):
         outside = (position_prior.nearest(mean[..., :3]) - mean[..., :3])[..., axis, None]
-        mean = mean + outside * covariance[..., axis, :] / covariance[..., axis, axis, None]
+        mean = mean + outside * covariance[..., axis, :] / (covariance + error[:, None])[..., axis, axis, None]
     return mean

@@ -6,14 +6,17 @@ ties it to the position, since no real surface is calibrated to a fraction of a 
 """
 
 import math
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Complex, Float64
 from torch import Tensor
 
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.correlation import array_energy, correlate, energy_table_of
 from torchleo.estimators.ml.estimator import Solution
+from torchleo.estimators.ml.fitting import Fit
+from torchleo.estimators.ml.reporting import scaled_information
 from torchleo.geometry.surface import cosines_of, steering
 from torchleo.model.jacobian import profile_with_motion
 from torchleo.model.rays import cast_rays, relative_amplitude
@@ -23,6 +26,20 @@ from torchleo.signal.snapshot import slow_time_response
 
 # Ten times the gains' change over a Table I frame, which also covers what leaks between subcarriers.
 _LEAST_GAIN_UNCERTAINTY = 1e-3
+# That the RIS path is disturbed, if the prior distrusts its gain.
+_PROBABILITY_OF_FLAWS = 0.9
+
+
+class RisPath(NamedTuple):
+    """The RIS path of unit gain to each of some points, in the snapshot's units."""
+
+    dynamic_correlation: Complex[Tensor, "frames points"]
+    """The inner product of the data's dynamic component with it."""
+    energy: Float64[Tensor, "frames points"]
+    static: Complex[Tensor, "frames points size"]
+    """Its static component."""
+    amplitude: Float64[Tensor, "frames points"]
+    """The gain that the link budget expects."""
 
 
 class Likelihood:
@@ -36,6 +53,7 @@ class Likelihood:
         snapshot = solution.snapshot
         setup, best, diagnosis = snapshot.setup, solution.best, solution.diagnosis
         assert setup.prior is not None
+        self.solution = solution
         self.snapshot, self.weight, self.noise = snapshot, best.weight, diagnosis.effective_noise[:, None]
         detected = diagnosis.detected[:, None]
         self.anchor = best.state[:, 0] * detected
@@ -68,6 +86,11 @@ class Likelihood:
             self.noise / (2 * bandwidth * alone.clamp_min(1e-30)),
         ).clamp_max(setup.numerology.range_cell**2)
         self.gain_variance = setup.prior.gain_uncertainty.clamp_min(_LEAST_GAIN_UNCERTAINTY).square()[:, None]
+        flawed = (setup.prior.gain_uncertainty > 0).double() * _PROBABILITY_OF_FLAWS
+        self.state_error = diagnosis.disturbance.covariance(flawed, best.state.shape[-1]) * detected[..., None]
+        """The covariance by which the model's faults move the state."""
+        self.geometry_status = solution.fix.status
+        """Holds a status of `NO_POSITION` where that applies."""
 
     def __call__(
         self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype
@@ -76,36 +99,52 @@ class Likelihood:
 
         complex64 serves wherever the RIS path is under 50 dB or the point is far from its peak.
         """
-        snapshot, setup, delay_m = self.snapshot, self.snapshot.setup, points[..., 3]
-        rays = cast_rays(setup, points[..., :3])
-        frequency = setup.spatial_frequency(cosines_of(rays.departure))
-        direct = snapshot.band_response(delay_m)
-        ris = snapshot.band_response(delay_m + extra_path_at_mid_frame(setup, rays), dtype)
-        steering_vector = steering(setup.ris_shape, frequency, dtype)
-        steered = steering_vector @ self.rows.to(dtype)
-        if isinstance(snapshot.bands, WeightedBands):
-            total, static_ris = self._energy_on_any_grid(snapshot.bands, steering_vector, ris)
-        else:
-            total = array_energy(self.energy_table, frequency, dtype) * squared_norm(ris)
-            static_ris = steered[..., -1:] * ris
+        snapshot, delay_m = self.snapshot, points[..., 3]
+        path, direct = self.ris_path(points, dtype), snapshot.band_response(delay_m)
 
         # The RIS path's correlation with the data and its energy, once the direct path is projected out of both.
         static_data = self.tables.static_data.conj()[..., None]
         direct_norm, on_direct = squared_norm(direct), (direct @ static_data)[..., 0]
-        overlap = (direct.to(dtype).conj() * static_ris).sum(-1)
-        on_ris = (static_ris @ static_data.to(dtype))[..., 0] - on_direct * overlap / direct_norm
-        correlation = ((steered[..., :-1] * ris).sum(-1) + self.weight * on_ris).abs() / self.noise
-        lost = (1 - self.weight) * squared_norm(static_ris) + self.weight * power(overlap) / direct_norm
-        energy = (total - lost).clamp_min(0) / self.noise
+        overlap = (direct.to(dtype).conj() * path.static).sum(-1)
+        on_ris = (path.static @ static_data.to(dtype))[..., 0] - on_direct * overlap / direct_norm
+        correlation = (path.dynamic_correlation + self.weight * on_ris).abs() / self.noise
+        lost = (1 - self.weight) * squared_norm(path.static) + self.weight * power(overlap) / direct_norm
+        energy = (path.energy - lost).clamp_min(0) / self.noise
 
-        # A Rician gain: mean amplitude ρ, uniform phase, and a Gaussian part of variance v.
-        rho = self.direct_amplitude * relative_amplitude(setup, rays)
-        v = self.gain_variance * rho.square()
-        spread, coherent = 1 + v * energy, 2 * rho * correlation
-        explained = (v * correlation.square() - rho.square() * energy + coherent) / spread
+        explained, spreading = rician_marginal(correlation, energy, path.amplitude, self.gain_variance)
         explained = explained + self.weight * power(on_direct) / (direct_norm * self.noise)
         among_echoes = self.echoes * (delay_m - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
-        return explained + (torch.special.i0e(coherent / spread) / spread).log() - among_echoes, explained
+        return explained + spreading - among_echoes, explained
+
+    def peaks(self) -> tuple[Float64[Tensor, "frames peaks state"], Float64[Tensor, "frames peaks state state"]]:
+        """The states about which the likelihood is high, the best first, and the Fisher information at each."""
+        solution = self.solution
+        fits = Fit.side_by_side(solution.best, solution.candidates)
+        return fits.state, scaled_information(fits, solution.diagnosis)[0]
+
+    def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
+        """The leading term at its maximum, whatever the prior and the link budget say. It lies near these points."""
+        return self.solution.best.explained[:, 0] / self.noise[:, 0]
+
+    def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
+        """The posterior's covariance, with what this likelihood leaves out."""
+        return covariance
+
+    def ris_path(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> RisPath:
+        """The RIS path that each point would have."""
+        snapshot, setup = self.snapshot, self.snapshot.setup
+        rays = cast_rays(setup, points[..., :3])
+        frequency = setup.spatial_frequency(cosines_of(rays.departure))
+        ris = snapshot.band_response(points[..., 3] + extra_path_at_mid_frame(setup, rays), dtype)
+        steering_vector = steering(setup.ris_shape, frequency, dtype)
+        steered = steering_vector @ self.rows.to(dtype)
+        if isinstance(snapshot.bands, WeightedBands):
+            energy, static = self._energy_on_any_grid(snapshot.bands, steering_vector, ris)
+        else:
+            energy = array_energy(self.energy_table, frequency, dtype) * squared_norm(ris)
+            static = steered[..., -1:] * ris
+        amplitude = self.direct_amplitude * relative_amplitude(setup, rays)
+        return RisPath((steered[..., :-1] * ris).sum(-1), energy, static, amplitude)
 
     def _energy_on_any_grid(
         self, bands: WeightedBands, steering_vector: Tensor, response: Tensor
@@ -116,3 +155,17 @@ class Likelihood:
         gain = steering_vector @ self.profile.mT.to(dtype) * doppler
         total = (response.conj() * bands.coupled(bands.coupling(power(gain)), response)).real.sum(-1)
         return total, bands.coupled(bands.coupling(gain), response) / math.sqrt(numerology.symbols)
+
+
+def rician_marginal(
+    correlation: Tensor, energy: Tensor, amplitude: Tensor, relative_variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A path's log-likelihood ratio, integrated over a gain of uniform phase about this amplitude; in two terms.
+
+    The first is the energy that the path explains. The second is the logarithmic price of not knowing its gain.
+    `correlation` is the magnitude of the path's inner product with the data. It and `energy` are over the noise.
+    """
+    variance = relative_variance * amplitude.square()
+    spread, coherent = 1 + variance * energy, 2 * amplitude * correlation
+    explained = (variance * correlation.square() - amplitude.square() * energy + coherent) / spread
+    return explained, (torch.special.i0e(coherent / spread) / spread).log()

@@ -7,13 +7,14 @@ sequence, so the result is deterministic.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.estimators.bayes.likelihood import Likelihood
-from torchleo.estimators.ml.estimator import Iterations
 from torchleo.estimators.prior import PositionPrior
 from torchleo.model.state import DIRECT_DELAY
 
@@ -27,7 +28,6 @@ _WIDENING = 1.25
 class Sampling:
     """How many points each proposal gets. The tests hold the result to a brute-force integral."""
 
-    fit: Iterations = dataclasses.field(default_factory=Iterations)
     over_prior: int = 320
     at_each_peak: int = 24
     refitted: int = 96
@@ -67,43 +67,68 @@ class GaussianProposal:
 
 
 def posterior_moments(
-    likelihood: Likelihood, position_prior: PositionPrior, peaks: GaussianProposal, sampling: Sampling
+    likelihood: Likelihood,
+    position_prior: PositionPrior,
+    peaks: GaussianProposal,
+    error: Float64[Tensor, "frames 4 4"],
+    sampling: Sampling,
 ) -> tuple[Tensor, ...]:
-    """Mean, covariance, effective number of points, and the most energy that any point in the box explains."""
+    """Mean, covariance, effective number of points, and the most energy that any point in the box explains.
+
+    The model errs with the covariance `error`. So each point has its own draw of that error, between where the user is,
+    which the prior judges, and where the user appears to be, which the likelihood judges.
+    """
     shares = _sequence(sampling.over_prior, peaks.mean.device)
     # Under beams the RIS path pulls at the direct delay, by more than the noise does.
     delay_sigma = likelihood.delay_variance.sqrt() * (1.05 + 1.5 * likelihood.static_share * ~likelihood.echoes)
     anchor_delay = likelihood.anchor[:, DIRECT_DELAY, None]
     delays_m = anchor_delay + delay_sigma * torch.special.ndtri(shares[:, 3])
     spread_out = torch.cat([position_prior.quantiles(shares[:, :3]), delays_m[..., None]], -1)
+    ridge = (1e-9 * error.diagonal(dim1=-2, dim2=-1) + 1e-200).diag_embed()
+    root, failed = torch.linalg.cholesky_ex(error + ridge)
+    root = root.masked_fill(failed[:, None, None] != 0, 0.0)
 
-    def evaluated(points: Tensor, dtype: torch.dtype) -> list[Tensor]:
-        """The points, their log posterior, their explained energy, and the log of the first rounds' density."""
-        log_prior = position_prior.log_density(points[..., :3])
-        log_likelihood, explained = likelihood(points, dtype)
-        on_delay = -0.5 * ((points[..., 3] - anchor_delay) / delay_sigma).square() - delay_sigma.log()
+    def errors(points: Tensor) -> Tensor:
+        return _whitened_normals(points.shape[1], points.device) @ root.mT
+
+    def evaluated(apparent: Tensor, true: Tensor, dtype: torch.dtype) -> _Points:
+        log_prior = position_prior.log_density(true[..., :3])
+        log_likelihood, explained = likelihood(apparent, dtype)
+        on_delay = -0.5 * ((true[..., 3] - anchor_delay) / delay_sigma).square() - delay_sigma.log()
         spread_density = log_prior + on_delay + math.log(sampling.over_prior / math.sqrt(math.tau))
-        return [
-            points,
+        return _Points(
+            true,
+            apparent,
             (log_prior + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
             explained.nan_to_num(-torch.inf).masked_fill(log_prior.isinf(), -torch.inf),
-            torch.logaddexp(spread_density, peaks.log_count_density(points)),
-        ]
+            torch.logaddexp(spread_density, peaks.log_count_density(apparent)),
+        )
 
-    def joined(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
-        return [torch.cat(pair, 1) for pair in zip(first, second, strict=True)]
+    def joined(first: _Points, proposal: GaussianProposal) -> _Points:
+        apparent = proposal.draw()
+        second = evaluated(apparent, apparent + errors(apparent), torch.complex128)
+        return _Points(*(torch.cat(pair, 1) for pair in zip(first, second, strict=True)))
 
-    found = joined(evaluated(spread_out, torch.complex64), evaluated(peaks.draw(), torch.complex128))
-    mean, covariance, effective = _moments(found[0], found[1] - found[3])
+    found = joined(evaluated(spread_out - errors(spread_out), spread_out, torch.complex64), peaks)
+    density = found.log_density
     if sampling.refitted:
+        mean, covariance, effective = _moments(found.apparent, found.log_posterior - density)
         # With few effective points the fitted covariance is flat in some direction; the best peak's fills it out.
         peak_covariance = torch.linalg.inv_ex(peaks.first_precision)[0]
         padded = covariance + peak_covariance / effective[:, None, None]
         refitted = GaussianProposal.of(mean[:, None], torch.linalg.inv_ex(padded)[0][:, None], sampling.refitted)
-        found = joined(found, evaluated(refitted.draw(), torch.complex128))
-        density = torch.logaddexp(found[3], refitted.log_count_density(found[0]))
-        mean, covariance, effective = _moments(found[0], found[1] - density)
-    return mean, covariance, effective, found[2].amax(1)
+        found = joined(found, refitted)
+        density = torch.logaddexp(found.log_density, refitted.log_count_density(found.apparent))
+    return *_moments(found.true, found.log_posterior - density), found.explained.amax(1)
+
+
+class _Points(NamedTuple):
+    true: Float64[Tensor, "frames points 4"]
+    apparent: Float64[Tensor, "frames points 4"]
+    log_posterior: Float64[Tensor, "frames points"]
+    explained: Float64[Tensor, "frames points"]
+    log_density: Float64[Tensor, "frames points"]
+    """Of the prior's and the peaks' points together, times their number."""
 
 
 def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,3 +141,13 @@ def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tenso
 def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
     steps = _GOLDEN_4D ** -torch.arange(1, 5, dtype=torch.float64, device=device)
     return (0.5 + torch.arange(1, count + 1, dtype=torch.float64, device=device)[:, None] * steps).frac()
+
+
+@constant_table
+def _whitened_normals(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
+    """Normal points of exactly unit covariance, by the square roots of primes, which `_sequence` has nothing of."""
+    steps = torch.tensor([2.0, 3.0, 5.0, 7.0], dtype=torch.float64, device=device).sqrt()
+    points = torch.special.ndtri((0.5 + torch.arange(1, count + 1, device=device)[:, None] * steps).frac())
+    points = points - points.mean(0)
+    root = torch.linalg.cholesky_ex(points.mT @ points / count)[0]
+    return torch.linalg.solve_triangular(root, points.mT, upper=False).mT

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.fix import Status, flagged
+from torchleo.estimators.ml.disturbance import Disturbance
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.thresholds import (
     DIRECT_THRESHOLD,
@@ -18,7 +19,7 @@ from torchleo.estimators.ml.thresholds import (
     noise_floor,
     ris_threshold,
 )
-from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE
+from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE, RIS_DELAY
 from torchleo.signal.snapshot import Snapshot
 
 # An echo's visible residual is its second-order part; the first-order part, which moves the delay, is larger.
@@ -38,6 +39,8 @@ class Diagnosis:
     """The noise variance, from the residual away from both paths."""
     effective_noise: Float64[Tensor, " frames"]
     """The noise, or more where model error disturbs the RIS path as noise would."""
+    dynamic_energy: Float64[Tensor, " frames"]
+    """Of the fitted RIS path's dynamic component."""
     echoes: Bool[Tensor, " frames"]
     """Whether the fit is the echo model's."""
     direct_delay_variance: Float64[Tensor, " frames"]
@@ -51,6 +54,7 @@ class Diagnosis:
     status: Int64[Tensor, " frames"]
     ris_residual: Complex64[Tensor, "frames symbols"]
     """The residual's dynamic component at the RIS path's delay."""
+    disturbance: Disturbance
 
 
 class _DynamicResidual(NamedTuple):
@@ -63,8 +67,10 @@ class _DynamicResidual(NamedTuple):
     at_ris: Float64[Tensor, " frames"]
     highest_elsewhere: Float64[Tensor, " frames"]
     """The largest at any delay but the direct path's."""
-    ris_series: Complex64[Tensor, "frames symbols"]
-    """The residual itself at the RIS path's delay, with the direct path's Doppler removed."""
+    ris_series: Complex64[Tensor, "frames 2 symbols"]
+    """The residual itself, less the direct path's Doppler: along the RIS path's response, and along its slope."""
+    bandwidth: Float64[Tensor, " frames"]
+    """The norm of that slope, for a response of unit norm: the RMS bandwidth in radians a metre."""
 
 
 def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frames"]) -> Diagnosis:
@@ -115,13 +121,17 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
     return Diagnosis(
         noise=noise,
         effective_noise=effective_noise,
+        dynamic_energy=dynamic_energy,
         echoes=echoes,
         direct_delay_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy) / delay_information,
         drift_rate_variance=drift_energy / known[:, DIRECT_RATE].clamp_min(1e-100),
         detected=detected,
         has_direction=detected | explains_most,
         status=status,
-        ris_residual=residual.ris_series * slow[:, 0].to(torch.complex64),
+        ris_residual=residual.ris_series[:, 0] * slow[:, 0].to(torch.complex64),
+        disturbance=Disturbance.measure(
+            snapshot, fit, residual.ris_series, torch.stack([effective_noise, noise], -1), residual.bandwidth
+        ),
     )
 
 
@@ -134,9 +144,12 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
 
     direct, ris = bands.to_sums(band[:, :1]), bands.to_sums(band[:, 1:])
     direct, beside_direct = orthonormal_pair(direct, ris)
-    filters = torch.stack([direct, beside_direct, unit_norm(ris)], 1)
+    response, slope = bands.response_and_slope(fit.state[..., RIS_DELAY], snapshot.focus[:, None])
+    on_ris, across_ris = orthonormal_pair(response, slope)
+    bandwidth = (across_ris.conj() * slope).sum(-1).real / (on_ris.conj() * response).sum(-1).real
+    filters = torch.stack([direct, beside_direct, unit_norm(ris), unit_norm(bands.to_sums(across_ris))], 1)
     outputs = torch.einsum("fplm,flm->fpl", filters.conj().to(torch.complex64), residual)
-    at_direct, at_beside, at_ris = power(outputs).sum(-1).double().unbind(-1)
+    at_direct, at_beside, at_ris = power(outputs[:, :3]).sum(-1).double().unbind(-1)
     rest = residual - outputs[:, 0, :, None] * direct.to(torch.complex64)
     delay_profile = power(torch.fft.fft(rest, norm="ortho")).sum(1).double()
 
@@ -144,4 +157,4 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
     in_span = (power(filters[:, :2]).sum(1) * noise_shares).sum(-1).mean(-1) * residual.shape[1]
     terms = (bands.dimensions(snapshot.device).dynamic - in_span).clamp_min(1.0)
     noise = ((delay_profile.sum(-1) - at_beside) / terms).clamp_min(noise_floor(snapshot))
-    return _DynamicResidual(noise, terms, at_direct, at_ris, delay_profile.amax(-1), outputs[:, 2])
+    return _DynamicResidual(noise, terms, at_direct, at_ris, delay_profile.amax(-1), outputs[:, 2:], bandwidth[:, 0])

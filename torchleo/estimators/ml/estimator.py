@@ -51,6 +51,8 @@ class Solution:
     snapshot: Snapshot
     """The one that was fitted, after any correction of its Doppler and its phase drift."""
     best: Fit
+    with_echoes: Fit
+    """The best fit of the echo model, chosen or not."""
     candidates: Fit
     """The grid search's peaks under the chosen model, roughly refined."""
     diagnosis: Diagnosis
@@ -99,7 +101,7 @@ def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
     fix = report(snapshot, best, diagnosis, energy_table, fitter.newton_step(best, 0.0))
     rivalled = _has_rival(fitter, best, Fit.side_by_side(*candidates, runner_up), diagnosis)
     status = flagged(fix.status, [(rivalled, Status.AMBIGUOUS)])
-    return Solution(fix.replace(status=status), snapshot, best, peaks, diagnosis, energy_table)
+    return Solution(fix.replace(status=status), snapshot, best, finalists.with_echoes, peaks, diagnosis, energy_table)
 
 
 def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> _Models:

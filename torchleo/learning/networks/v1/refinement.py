@@ -7,9 +7,12 @@ from jaxtyping import Float64
 from torch import Tensor, nn
 
 from torchleo.core.phases import power
-from torchleo.estimators.bayes.estimator import fix_at, posterior
+from torchleo.estimators.bayes.estimator import Posterior, bayes_fix, fix_at, posterior
+from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import Sampling
-from torchleo.estimators.fix import Fix, nan_where_not_finite
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.ml.estimator import Iterations, solve
+from torchleo.estimators.prior import PositionPrior
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
 from torchleo.learning.networks.v1.evidence import PEAKS, SUMMARY, Evidence, gather_evidence
@@ -48,7 +51,7 @@ class Refinement(nn.Module):
     @staticmethod
     def inputs(snapshot: Snapshot) -> Evidence:
         """Run `bayes` and compute the features. Nothing in this is learned, so training leaves it to its workers."""
-        return gather_evidence(snapshot, posterior(snapshot, Sampling()))
+        return gather_evidence(snapshot, _start(snapshot))
 
     def forward(self, evidence: Evidence) -> Gaussian:
         """The refined Gaussian over the position and the direct path's delay."""
@@ -84,12 +87,12 @@ class Refinement(nn.Module):
 
     def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, the classical one that it started from, and the conditions that only it can measure."""
-        found = posterior(snapshot, Sampling())
+        found = _start(snapshot)
         evidence = gather_evidence(snapshot, found)
         delay = self.echoes(evidence.static).direct_delay()
         answer = self._refined(evidence, delay)
         refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
-        classical = nan_where_not_finite(found.fix)
+        classical = bayes_fix(found.solution)
         refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
         return refined, classical, {"echo_misfit": _echo_misfit(evidence, delay)}
 
@@ -97,6 +100,14 @@ class Refinement(nn.Module):
         """The echo misfit to accept: by judgement, three times its 99th percentile over these examples."""
         misfits = torch.cat([_echo_misfit(one, self.echoes(one.static).direct_delay()) for one in examples])
         return {"echo_misfit": (0.0, max(_LEAST_MISFIT_LIMIT, 3 * float(misfits.nanquantile(0.99))))}
+
+
+def _start(snapshot: Snapshot) -> Posterior:
+    """The posterior without the mixture over echoes and the model's error, whose place the network takes."""
+    PositionPrior.of(snapshot.setup)
+    likelihood = Likelihood(solve(snapshot, Iterations()))
+    likelihood.state_error = torch.zeros_like(likelihood.state_error)
+    return posterior(likelihood, Sampling())
 
 
 def _with_direct_delay(evidence: Evidence, delay: DirectDelay) -> Moments:

@@ -1,0 +1,85 @@
+"""The static component of a snapshot as a frequency response: the direct path, its echoes, and a part of the RIS path.
+
+Everything here is in noise standard deviations, and delays are in metres from the direct path of the fit.
+"""
+
+import dataclasses
+import math
+
+import torch
+from jaxtyping import Complex, Complex128, Float64
+from torch import Tensor
+from torch.nn import functional
+
+from torchleo.core.phases import phasor, power, squared_norm, unit_norm
+from torchleo.estimators.ml.estimator import Solution
+from torchleo.model.state import DIRECT_DELAY, RIS_DELAY
+
+# The cost grows as the cube of the bands. This many tell delays apart over as many resolution cells.
+_MOST_BANDS = 40
+# The static part of the fitted RIS path errs by its gain, its direction and its delay: about four real numbers.
+_FITTED_NUMBERS = 4.0
+
+
+@dataclasses.dataclass(frozen=True)
+class StaticChannel:
+    """One number for each band, with the phase of the fitted direct path taken out."""
+
+    data: Complex128[Tensor, "frames bands"]
+    direct: Float64[Tensor, "frames bands"]
+    """The direct path's response, of unit norm."""
+    wavenumbers: Float64[Tensor, "frames bands"]
+    """The frequency of each band's pilots less the frame's, over c: cycles for each metre of delay."""
+    ris: Complex128[Tensor, "frames bands"]
+    """The fitted RIS path's part of `data`; zero if none was detected."""
+    ris_error: Complex128[Tensor, "frames 2 bands"]
+    """Square roots of the covariance of that part: for the errors of its gain and of its delay."""
+    ris_response: Complex128[Tensor, "frames bands"]
+    """The response of a path at the RIS path's delay, of unit norm."""
+    combiner: Complex128[Tensor, "frames bands group"]
+    """The matched filters that make each band from the snapshot's coordinates."""
+
+    @classmethod
+    def of(cls, solution: Solution, anchor: Float64[Tensor, "frames state"], static_data: Tensor) -> "StaticChannel":
+        """From the static component in the snapshot's coordinates. `anchor` holds the delays of the two paths."""
+        snapshot, best, diagnosis = solution.snapshot, solution.best, solution.diagnosis
+        bands, delays = snapshot.bands, anchor[:, [DIRECT_DELAY, RIS_DELAY]]
+        group = bands.size // bands.count * math.ceil(bands.count / _MOST_BANDS)
+        response, slope = (_grouped(part, group) for part in bands.response_and_slope(delays, snapshot.focus[:, None]))
+        matched = unit_norm(response[:, 0]).conj()
+        response, slope = ((part * matched[:, None]).sum(-1) for part in (response, slope))
+        direct = response[:, 0].real
+        combiner = matched * diagnosis.noise.rsqrt()[:, None, None]
+        data = (_grouped(static_data, group) * combiner).sum(-1)
+
+        relative = best.slow[:, 0, 1] * best.slow[:, 0, 0].conj() * bands.symbol_weights(snapshot.device)
+        static_gain = best.gains[:, 0, 1] * relative.sum(-1) / math.sqrt(relative.shape[-1])
+        ris = (static_gain * diagnosis.detected * diagnosis.noise.rsqrt())[:, None] * response[:, 1]
+        doubt = (_FITTED_NUMBERS * diagnosis.effective_noise / diagnosis.dynamic_energy.clamp_min(1e-100)).clamp_max(1)
+        ris_axes = unit_norm(torch.stack([response[:, 1], slope[:, 1]], 1))
+        return cls(
+            data=data,
+            direct=functional.normalize(direct, dim=-1),
+            wavenumbers=-slope[:, 0].imag / (math.tau * direct.clamp_min(1e-200)),
+            ris=ris,
+            ris_error=ris_axes * (doubt * power(ris).sum(-1)).sqrt()[:, None, None],
+            ris_response=ris_axes[:, 0],
+            combiner=combiner,
+        )
+
+    @property
+    def energy(self) -> Float64[Tensor, " frames"]:
+        """Of the direct path and its echoes together, over the noise variance."""
+        return squared_norm(self.data - self.ris).clamp_min(1.0)
+
+    def combined(self, coordinates: Complex[Tensor, "frames points size"]) -> Complex128[Tensor, "frames points bands"]:
+        """Other vectors of the snapshot's coordinates, in these bands and units."""
+        return (_grouped(coordinates, self.combiner.shape[-1]) * self.combiner[:, None]).sum(-1)
+
+    def advance(self, delay_m: Float64[Tensor, "#frames delays"]) -> Complex128[Tensor, "frames delays bands"]:
+        """The phasors that move a path at each of these delays to zero."""
+        return phasor(delay_m[..., None] * self.wavenumbers[:, None])
+
+
+def _grouped(coordinates: Tensor, group: int) -> Tensor:
+    return functional.pad(coordinates, (0, -coordinates.shape[-1] % group)).unflatten(-1, (-1, group))
