@@ -6,13 +6,17 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from torchleo.core.phases import phasor
+from torchleo.core.phases import centred_range, phasor
 from torchleo.signal.frames import Paths
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.ramps import delay_change, fast_time_ramp, mid_symbol_phasor, ramp_tables, table_width
 
 # Paths share one inverse FFT while that distorts none by more than this, relative to its own amplitude.
 _SHARED_RAMP_ERROR = 1e-3
+# Many paths of different Dopplers share the inverse FFTs of a Taylor series, which is cut at this error.
+_SERIES_ERROR = 1e-6
+# A term of that series costs up to as much as this many paths rendered one by one.
+_PATHS_PER_TERM = 3
 
 
 class Renderer:
@@ -23,9 +27,13 @@ class Renderer:
 
     def __init__(self, paths: Paths, numerology: Numerology, dtype: torch.dtype) -> None:
         spread = paths.doppler_spread * numerology.fast_time_hz / numerology.subcarrier_spacing_hz
-        together = math.tau * spread / math.sqrt(12) <= _SHARED_RAMP_ERROR
-        groups = [slice(None)] if together else [slice(index, index + 1) for index in range(paths.delay.shape[1])]
-        self.tables = [_tables(paths, group, numerology, dtype) for group in groups]
+        count = paths.delay.shape[1]
+        if math.tau * spread / math.sqrt(12) <= _SHARED_RAMP_ERROR:
+            self.tables = [_tables(paths, slice(None), numerology, dtype)]
+        elif terms := _series_length(spread, (count - 1) // _PATHS_PER_TERM):
+            self.tables = _series_tables(paths, terms, numerology, dtype)
+        else:
+            self.tables = [_tables(paths, slice(index, index + 1), numerology, dtype) for index in range(count)]
 
     @staticmethod
     def bytes_per_frame(paths: Paths, numerology: Numerology) -> int:
@@ -54,6 +62,30 @@ class Renderer:
         for tables in self.tables[1:]:
             samples.addcmul_(*factors(*tables, None))
         return samples
+
+
+def _series_length(spread: float, most: int) -> int | None:
+    """The terms needed for Dopplers up to `spread` subcarriers apart, or None if that is more than `most`."""
+    error = 1.0
+    for terms in range(1, most + 1):
+        error *= math.pi * spread / terms
+        if error <= _SERIES_ERROR:
+            return terms
+    return None
+
+
+def _series_tables(
+    paths: Paths, terms: int, numerology: Numerology, dtype: torch.dtype
+) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """`_tables` of all paths, for each term of exp(jθx): θ is a path's own turn over a symbol, and |x| ≤ 1/2."""
+    tables = [_tables(paths, slice(None), numerology, dtype)]
+    cycles = (paths.doppler - paths.doppler[:, :1]) * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)
+    turn = (1j * math.tau * cycles).to(dtype)[:, None, :, None]
+    time = (centred_range(numerology.subcarriers, paths.device) / numerology.subcarriers).to(dtype)
+    for order in range(1, terms):
+        coarse, fine, ramp = tables[-1]
+        tables.append((coarse * (turn / order), fine, ramp * time))
+    return tables
 
 
 def _tables(paths: Paths, chosen: slice, numerology: Numerology, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
