@@ -16,6 +16,7 @@ from torchleo.receiver.fine_synchronisation import synchronised_snapshot
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
+from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, centred_times, nominal_focus, path_constant, slow_time_response
 from torchleo.simulator.pilots import grid_of, pilots_of
@@ -50,23 +51,42 @@ def _bands_of(scenario: Scenario, setup: Setup) -> Bands:
 def render_snapshot(setup: Setup, paths: Paths, bands: Bands, stream: Stream, noise: bool = True) -> Snapshot:
     """What `acquire` would make of these paths in unit noise, were its coarse search never to fail.
 
-    The reference is set off the direct path by the errors of that search. The same centring as on the long way
+    The reference is set off the path that it finds by the errors of that search. The same centring as on the long way
     then refines it, so the final reference errs as it does there.
     """
     numerology, norms = setup.numerology, bands.pilot_norms(stream.device)
-    share = len(searched_symbols(numerology, bands.grid)) / len(bands.grid.used_symbols)
+    searched = searched_symbols(numerology, bands.grid)
+    share = len(searched) / len(bands.grid.used_symbols)
+    found = _acquired_path(paths, numerology, slice(searched[0], searched[-1] + 1))
     pilot_energies = norms.square().mean(-1) * bands.count
-    energy = share * (pilot_energies * power(paths.gain[:, 0])).sum(-1)
+    energy = share * (pilot_energies * power(found.gain[:, 0])).sum(-1)
     bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
     delay_error, rate_error = stream.normal("acquisition", 2).unbind(-1)
     delay_error = delay_error * (_DELAY_FLOOR**2 + (_DELAY_EXCESS * bound).square()).sqrt() * numerology.range_cell
     rate_error = rate_error * (_RATE_FLOOR**2 + (_RATE_EXCESS * bound).square()).sqrt() * numerology.rate_cell / share
-    delay = paths.delay_at(numerology.mid_time)[:, 0] + delay_error / SPEED_OF_LIGHT
-    doppler = paths.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
+    delay = found.delay_at(numerology.mid_time)[:, 0] + delay_error / SPEED_OF_LIGHT
+    doppler = found.doppler[:, 0] + rate_error / SPEED_OF_LIGHT
     data = band_signal(paths, delay, doppler, bands, nominal_focus(setup))
     if noise:
         data = data.addcmul_(stream.complex_normal("snapshot noise", *data.shape[1:]), (norms > 0).to(data.dtype))
     return synchronised_snapshot(data, delay, doppler, bands, setup)
+
+
+def _acquired_path(paths: Paths, numerology: Numerology, searched: slice) -> Paths:
+    """Paths whose first is what the coarse search finds: the direct path, unless a resolved echo is stronger."""
+    if paths.delay.shape[1] == 2:
+        return paths
+    delay_m, range_rate = (
+        SPEED_OF_LIGHT * (values - values[:, :1]) for values in (paths.delay_at(numerology.mid_time), paths.doppler)
+    )
+    static = paths.gain[..., searched].mean(-1) * path_constant(numerology, delay_m, range_rate)
+    cells = delay_m / numerology.range_cell
+    cycles = range_rate / numerology.rate_cell * (searched.stop - searched.start) / numerology.symbols
+    overlap = (cells[..., None] - cells[:, None]).sinc() * (cycles[..., None] - cycles[:, None]).sinc()
+    frames = torch.arange(len(paths), device=paths.device)[:, None]
+    best = power((overlap * static[:, None]).sum(-1)).argmax(1, keepdim=True)
+    best = best * (cells[frames, best].abs() > 1)
+    return Paths(paths.delay[frames, best], paths.doppler[frames, best], paths.gain[frames, best])
 
 
 def band_signal(
