@@ -14,6 +14,7 @@ from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_frame_size, checked_spacing
 from torchleo.core.text import suggestion
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.scenario.channel_file import SHIPPED
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.radio import Radio
@@ -25,6 +26,8 @@ FORMAT_VERSION = 1
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 # Metres: half the longest extra path that the estimators search.
 _MAX_REACH = 5_000.0
+# The keys that name a file, relative to the scenario's own.
+_FILE_KEYS = (("orbit", "file"), ("radio", "pilot_file"), ("effects", "channel_file"), ("effects", "test_channel_file"))
 
 
 def preset_names() -> list[str]:
@@ -70,7 +73,7 @@ class Scenario(Section):
         else:
             table, label = _read_with_base(source), os.fspath(source)
         changes = overridden({}, overrides or {})
-        return cls.parse(merged(_sized_by_pilot_file(table, changes), changes), label)
+        return cls.parse(_laid_over(table, changes), label)
 
     def to_toml(self) -> str:
         """Every setting as commented TOML, which `load` reads back."""
@@ -81,6 +84,18 @@ class Scenario(Section):
         """The 3×3 matrix from RIS-local to global."""
         yaw, tilt, roll = np.radians([self.ris.yaw_deg, self.ris.tilt_deg, self.ris.roll_deg])
         return _turn(yaw, 0, 1) @ _turn(-tilt, 1, 2) @ _turn(roll, 2, 0)
+
+    @property
+    def elevation_span_deg(self) -> tuple[float, float]:
+        """The lowest and the highest elevation of the transmitter, seen from the origin."""
+        if self.transmitter is not None:
+            x, y, z = self.transmitter.position
+        elif self.orbit is not None:
+            x, y, z = self.orbit.state[0]
+        else:
+            return self.satellite.elevation_deg
+        elevation = math.degrees(math.atan2(z, math.hypot(x, y)))
+        return elevation, elevation
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -122,8 +137,9 @@ class Scenario(Section):
             raise ValueError(f"the transmitter at {position} must be in front of the RIS, and within 1e9 m")
         if position == self.user.position:
             raise ValueError("the user and the transmitter are at the same place")
-        for name in ("zenith_gas_loss_db", "zenith_troposphere_delay", "vertical_tec", "sat_velocity_error"):
-            if getattr(self.effects, name):
+        of_the_sky = ("zenith_gas_loss_db", "zenith_troposphere_delay", "vertical_tec", "sat_velocity_error")
+        for name in (*of_the_sky, "environment"):
+            if getattr(self.effects, name) not in (0, "none"):
                 raise ValueError(f"effects.{name} needs a satellite, and the transmitter is on the ground")
 
     def _check_satellite(self, facing: np.ndarray) -> None:
@@ -165,14 +181,23 @@ def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
     version = table.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path}: format_version {version} is newer than {FORMAT_VERSION}; upgrade torchleo")
-    for section, key in (("orbit", "file"), ("radio", "pilot_file")):
+    for section, key in _FILE_KEYS:
         name = table[section].get(key) if isinstance(table.get(section), dict) else None
-        if isinstance(name, str) and name.strip().lower() != "none":
+        if isinstance(name, str) and name.strip().lower() not in ("none", *(SHIPPED if section == "effects" else ())):
             table[section][key] = str(path.absolute().parent / name)
     base = str(table.pop("base", "")).strip().lower()
     if base and base not in presets:
         raise InputError(f"{path}: base = {base!r} is no preset; {suggestion(base, presets)}")
-    return merged(_sized_by_pilot_file(_read_with_base(base), table), table) if base else table
+    return _laid_over(_read_with_base(base), table) if base else table
+
+
+def _laid_over(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes`, less those of its keys that belong to a file which `changes` replace."""
+    effects = changes.get("effects")
+    if isinstance(effects, Mapping) and "channel_file" in effects:
+        # Otherwise a user who names a file would go on evaluating on the base's test file.
+        base = merged(base, {"effects": {"test_channel_file": None}})
+    return merged(_sized_by_pilot_file(base, changes), changes)
 
 
 def _sized_by_pilot_file(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

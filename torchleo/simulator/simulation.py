@@ -22,6 +22,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames, Paths, Truth
 from torchleo.signal.setup import Setup
 from torchleo.simulator.effects.chain import apply_effects
+from torchleo.simulator.effects.multipath.from_file import warn_of_missing_elevations
 from torchleo.simulator.effects.prefix import warn_of_late_paths
 from torchleo.simulator.effects.state import Propagation
 from torchleo.simulator.effects.waveform import add_phase_noise, amplified
@@ -82,7 +83,8 @@ def draw_channel(
     """A scene whose truth is complete, down to the paths, at the level asked for."""
     if snr_db is not None and tx_power_dbm is not None:
         raise InputError("give snr_db or tx_power_dbm, not both")
-    warn_of_late_paths(scenario)
+    warn_of_late_paths(scenario, stream.split)
+    warn_of_missing_elevations(scenario, stream.split)
     scene = draw_scene(scenario, stream, position)
     setup, truth = scene.setup, scene.truth
     gains = unit_gains(setup, truth)

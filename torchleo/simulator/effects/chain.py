@@ -2,7 +2,8 @@
 
 from torchleo.core.streams import Stream
 from torchleo.scenario.effects import Effects
-from torchleo.simulator.effects import atmosphere, elements, multipath, pose
+from torchleo.simulator.effects import atmosphere, elements, pose
+from torchleo.simulator.effects.multipath import from_file, obstacles, ris_leg, tdl, tr38811
 from torchleo.simulator.effects.state import Propagation
 from torchleo.simulator.propagation import trace_paths, unit_gains
 
@@ -14,10 +15,13 @@ ON_SETUP = (
     elements.mutual_coupling,
 )
 ON_PATHS = (
-    multipath.tapped_delay_line,
-    multipath.point_scatterers,
-    multipath.ground_bounce,
-    multipath.blockage,
+    tdl.tapped_delay_line,
+    tr38811.stochastic_channel,
+    from_file.channel_from_file,
+    ris_leg.ris_echoes,
+    obstacles.point_scatterers,
+    obstacles.ground_bounce,
+    obstacles.blockage,
     atmosphere.attenuation_and_delay,
     atmosphere.scintillation,
 )

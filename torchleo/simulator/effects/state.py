@@ -20,6 +20,8 @@ class Propagation:
     paths: Paths
     gains: Complex128[Tensor, "frames 2"]
     """α of the direct and the RIS path."""
+    ris_shadowing: Float64[Tensor, " frames"] | None = None
+    """The factor by which shadowing has scaled the RIS path. Every other path through the surface shares it."""
 
     @property
     def elevation(self) -> Float64[Tensor, " frames"]:
@@ -27,10 +29,11 @@ class Propagation:
         return angles(length_and_direction(self.setup.sat_position)[1])[1]
 
     def scaled(self, index: int, factor: Tensor | float) -> "Propagation":
-        """With the direct path (0) or the RIS path (1) multiplied by a factor for each frame."""
+        """With the direct path (0) or the RIS path (1) multiplied by a factor for each frame, or for each symbol."""
         gain, gains = self.paths.gain.clone(), self.gains.clone()
-        gain[:, index] *= factor[:, None] if isinstance(factor, Tensor) else factor
-        gains[:, index] *= factor
+        by_symbol = factor.reshape(len(gain), -1) if isinstance(factor, Tensor) else factor
+        gain[:, index] *= by_symbol
+        gains[:, index] *= by_symbol.mean(-1) if isinstance(by_symbol, Tensor) else by_symbol
         return dataclasses.replace(self, paths=self.paths.replace(gain=gain), gains=gains)
 
     def with_echoes(
