@@ -1,11 +1,12 @@
 """Coarse synchronisation: the direct path's delay and Doppler, from the peak of a delay-Doppler map."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Complex64, Float, Float64
+from jaxtyping import Complex64, Float, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.devices import in_chunks
@@ -15,6 +16,7 @@ from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.demodulation import Demodulator
 from torchleo.receiver.fine_synchronisation import cfo_limit
+from torchleo.receiver.first_path import bins_to_first_path, sidelobe_envelope
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
@@ -42,7 +44,10 @@ class _Peak(NamedTuple):
 def coarse_search(
     frames: Frames, scale: Float64[Tensor, " frames"], drift: Float64[Tensor, "frames symbols"] | None
 ) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
-    """The mid-frame delay, modulo 1/Δf, and the Doppler of the strongest static path."""
+    """The mid-frame delay, modulo 1/Δf, and the Doppler of the direct path.
+
+    That is the strongest static path or, where echoes are expected, the first strong one.
+    """
     setup, grid = frames.setup, frames.grid
     delay_doppler = _DelayDopplerMap(frames, scale, drift)
     limit, zero = cfo_limit(setup) / delay_doppler.period, torch.zeros_like(scale)
@@ -82,6 +87,9 @@ class _DelayDopplerMap:
         self.period = 1 / (numerology.mean_hz * numerology.symbol_period)
         # A grid may have a sidelobe along the delay that is higher than the main lobe half a bin off its peak.
         self.delay_bins = numerology.subcarriers * (1 if frames.grid.uniform else 2)
+        self.sidelobes = None
+        if frames.setup.expects_echoes:
+            self.sidelobes = sidelobe_envelope(frames, self.rows, self.delay_bins).expand(len(frames), -1)
 
     def guesses(self, limit: float) -> list[float]:
         """CFOs to demodulate with, which between them cover ±`limit` cycles a symbol."""
@@ -106,14 +114,25 @@ class _DelayDopplerMap:
 
         in_window = allowed(count, -1)
 
-        def work(at: slice) -> tuple[Tensor, Tensor]:
+        def work(at: slice) -> tuple[Tensor, Tensor, Tensor]:
             spectrum = demodulate(at, self.rows).mul_(ramp_from(coarse[at], fine[at], numerology.subcarriers))
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
-            return _around_highest_peak(bins, None if in_window is None else in_window[at])
+            candidates = bins if in_window is None else bins * in_window[at, :, None]
+            first = strongest = _highest_peak(candidates)
+            if self.sidelobes is not None:
+                earlier = _columns(candidates, strongest, range(0, -self.sidelobes.shape[-1] - 1, -1))
+                first = strongest - bins_to_first_path(doppler_peak_heights(earlier), self.sidelobes[at])
+            return first % self.delay_bins, *(_columns(bins, column, range(-1, 2)) for column in (first, strongest))
 
         parts = in_chunks(work, len(cfo), 48 * count * self.delay_bins, cfo.device, cached=True)
-        column, bins = (torch.cat(part) for part in zip(*parts, strict=True))
-        height, offset, cycles = _interpolated(bins, allowed(4 * count, 1), self.delay_bins > numerology.subcarriers)
+        column, at_first, at_strongest = (torch.cat(part) for part in zip(*parts, strict=True))
+        interpolated = functools.partial(
+            _interpolated, allowed=allowed(4 * count, 1), oversampled=self.delay_bins > numerology.subcarriers
+        )
+        height, offset, cycles = interpolated(at_first)
+        if self.sidelobes is not None:
+            # The guesses of the CFO are compared by one path, whichever each of them takes for the first.
+            height = interpolated(at_strongest)[0]
         left = wrap(cycles * self.period - cfo, self.period)
         delay = (column + offset) / (self.delay_bins * numerology.subcarrier_spacing_hz) + left * self.times.mean()
         return _Peak(*(part.nan_to_num(0.0, 0.0, 0.0) for part in (height, delay, cfo + left)))
@@ -155,20 +174,21 @@ def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> F
     return torch.maximum(power_of_spent(bins).amax(-1), power_of_spent(between).amax(-1) / 2)
 
 
-def _around_highest_peak(
-    bins: Complex64[Tensor, "frames dopplers delays"], allowed: Bool[Tensor, "frames dopplers"] | None
-) -> tuple[Tensor, Tensor]:
-    """The delay bin of the highest peak, and the Doppler bins at that delay and at its two neighbours."""
+def _highest_peak(bins: Complex64[Tensor, "frames dopplers delays"]) -> Int64[Tensor, " frames"]:
+    """The delay bin of the highest peak."""
     dopplers, delays = bins.shape[1:]
-    candidates = bins if allowed is None else bins * allowed[..., None]
     # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist of delays.
-    parts = torch.view_as_real(candidates).flatten(-2)
+    parts = torch.view_as_real(bins).flatten(-2)
     rough = torch.maximum(parts.amax(1), -parts.amin(1))
     shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, delays), sorted=False).indices
-    heights = doppler_peak_heights(candidates.gather(2, shortlist[:, None].expand(-1, dopplers, -1)).mT)
-    column = shortlist.gather(1, heights.argmax(-1, keepdim=True))
-    around = (column + torch.arange(-1, 2, device=column.device)) % delays
-    return column[:, 0], bins.mT.take_along_dim(around[..., None], 1)
+    heights = doppler_peak_heights(bins.gather(2, shortlist[:, None].expand(-1, dopplers, -1)).mT)
+    return shortlist.gather(1, heights.argmax(-1, keepdim=True))[:, 0]
+
+
+def _columns(bins: Tensor, column: Tensor, offsets: range) -> Complex64[Tensor, "frames offsets dopplers"]:
+    """The Doppler bins at these offsets from each frame's delay bin."""
+    steps = torch.arange(offsets.start, offsets.stop, offsets.step, device=column.device)
+    return bins.mT.take_along_dim(((column[:, None] + steps) % bins.shape[-1])[..., None], 1)
 
 
 def _interpolated(bins: Tensor, allowed: Tensor | None, oversampled: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -69,7 +69,7 @@ class Snapshot(Batch):
     data: Complex64[Tensor, "frames symbols bands"]
     """The sub-band sums, scaled to unit mean power and turned so that the reference path is real. 0 without pilots."""
     delay: Float64[Tensor, " frames"]
-    """τ of the reference path, in seconds at the middle of the frame. That path is the strongest static one."""
+    """τ of the reference path, in seconds at the middle of the frame. It is the first strong static path."""
     doppler: Float64[Tensor, " frames"]
     """ν of the reference path: its relative frequency shift."""
     focus: Float64[Tensor, " frames"]

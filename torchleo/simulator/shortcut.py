@@ -13,6 +13,7 @@ from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.receiver.acquisition import acquire, check_estimable
 from torchleo.receiver.coarse_search import searched_symbols
 from torchleo.receiver.fine_synchronisation import synchronised_snapshot
+from torchleo.receiver.first_path import FIRST_PATH_SHARE
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
@@ -57,7 +58,7 @@ def render_snapshot(setup: Setup, paths: Paths, bands: Bands, stream: Stream, no
     numerology, norms = setup.numerology, bands.pilot_norms(stream.device)
     searched = searched_symbols(numerology, bands.grid)
     share = len(searched) / len(bands.grid.used_symbols)
-    found = _acquired_path(paths, numerology, slice(searched[0], searched[-1] + 1))
+    found = _acquired_path(paths, numerology, slice(searched[0], searched[-1] + 1), setup.expects_echoes)
     pilot_energies = norms.square().mean(-1) * bands.count
     energy = share * (pilot_energies * power(found.gain[:, 0])).sum(-1)
     bound = math.sqrt(1.5) / math.pi * energy.clamp_min(100.0).rsqrt() * noise
@@ -72,8 +73,8 @@ def render_snapshot(setup: Setup, paths: Paths, bands: Bands, stream: Stream, no
     return synchronised_snapshot(data, delay, doppler, bands, setup)
 
 
-def _acquired_path(paths: Paths, numerology: Numerology, searched: slice) -> Paths:
-    """Paths whose first is what the coarse search finds: the direct path, unless a resolved echo is stronger."""
+def _acquired_path(paths: Paths, numerology: Numerology, searched: slice, first: bool) -> Paths:
+    """Paths whose first is what the coarse search finds: the strongest path, or if asked the `first` strong one."""
     if paths.delay.shape[1] == 2:
         return paths
     delay_m, range_rate = (
@@ -84,7 +85,9 @@ def _acquired_path(paths: Paths, numerology: Numerology, searched: slice) -> Pat
     cycles = range_rate / numerology.rate_cell * (searched.stop - searched.start) / numerology.symbols
     overlap = (cells[..., None] - cells[:, None]).sinc() * (cycles[..., None] - cycles[:, None]).sinc()
     frames = torch.arange(len(paths), device=paths.device)[:, None]
-    best = power((overlap * static[:, None]).sum(-1)).argmax(1, keepdim=True)
+    heights = power((overlap * static[:, None]).sum(-1))
+    strong = heights >= (FIRST_PATH_SHARE**2 if first else 1) * heights.amax(1, keepdim=True)
+    best = cells.masked_fill(~strong, torch.inf).argmin(1, keepdim=True)
     best = best * (cells[frames, best].abs() > 1)
     return Paths(paths.delay[frames, best], paths.doppler[frames, best], paths.gain[frames, best])
 

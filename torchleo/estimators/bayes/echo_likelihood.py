@@ -4,13 +4,15 @@ The dynamic component is scored as without echoes. The static component is score
 profiles, drawn from their posterior, and the results are summed. The RIS path has one gain in both components.
 """
 
+import math
+
 import torch
 from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.phases import power, squared_norm
-from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family
-from torchleo.estimators.bayes.likelihood import Likelihood, rician_marginal
+from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family, rest_energy
+from torchleo.estimators.bayes.likelihood import Likelihood, RisPath, Scores, rician_marginal
 from torchleo.estimators.bayes.static_channel import StaticChannel
 from torchleo.estimators.fix import Status
 from torchleo.estimators.ml.estimator import Solution
@@ -22,7 +24,9 @@ _PROFILES = 5
 # A real surface also reflects specularly, whatever its profile: this share of the path's energy, for each unit of the
 # gain's relative variance. With the usual variance it is 3%, a judgement.
 _SPECULAR_SHARE = 0.2
-_MISMATCH = 1.0
+import os
+
+_MISMATCH = float(os.environ.get("MM", 1))  # noqa
 
 
 class EchoLikelihood(Likelihood):
@@ -53,21 +57,32 @@ class EchoLikelihood(Likelihood):
         # Echoes fade the static channel, so its energy is a rougher guide to what lights the surface.
         echo_power = (delays.log_probability.exp() @ family(mean.device)[:, 1])[:, None]
         self.gain_variance = self.gain_variance + echo_power
+        self.status = diagnosis.status_among_echoes
         # Among echoes `ml` may lack a position only because it misplaces the direct path.
         has_angles = (solution.fix.azimuth_std + solution.fix.elevation_std).isfinite()
         misplaced = diagnosis.echoes & has_angles & (self.geometry_status == Status.DEGENERATE)
         self.geometry_status = self.geometry_status.masked_fill(misplaced, int(Status.OK))
         on_direct = power(((static.data - static.ris) * static.direct).sum(-1)).clamp_min(1.0)
         self.direct_amplitude = self.direct_amplitude * (static.energy / on_direct).sqrt()[:, None]
-        gain, rest = self.profiles.split((static.data[:, None] * static.advance(self.delays - self.origin))[:, :, None])
-        self.without_ris = (self.profiles.log_prior_of(gain) - squared_norm(rest)).logsumexp(1)
+        aligned = static.data[:, None] * static.advance(self.delays - self.origin)
+        self.without_ris = self.profiles.score(self.profiles.apply_each(aligned[:, :, None])).logsumexp(-1)
 
-    def __call__(
-        self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype
-    ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
-        rest, correlation, energy, amplitude = self._terms(points, dtype)
-        explained, spreading = rician_marginal(correlation, energy, amplitude[:, None], self.gain_variance[:, None])
-        return (rest + explained + spreading).logsumexp(1), (rest + explained).logsumexp(1)
+    def __call__(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> Scores:
+        path = self.ris_path(points, dtype)
+        rest, correlation, energy = self._terms(points, path)
+        explained, price = rician_marginal(
+            correlation, energy, path.amplitude[..., None], self.gain_variance[..., None]
+        )
+        # An echo could pass for the static part of a RIS path, so only the dynamic component may detect one.
+        dynamic = rician_marginal(
+            path.dynamic_correlation.abs() / self.noise,
+            path.dynamic_energy / self.noise,
+            path.amplitude,
+            self.gain_variance,
+        )
+        apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / self.delay_variance
+        log_detection = dynamic[0] + dynamic[1] - (apart + (math.tau * self.delay_variance).log()) / 2
+        return Scores((rest + explained + price).logsumexp(-1), (rest + explained).logsumexp(-1), log_detection)
 
     def peaks(self) -> tuple[Float64[Tensor, "frames peaks state"], Float64[Tensor, "frames peaks state state"]]:
         """The fits of `ml`, each with the direct delay of a profile or of them all."""
@@ -89,8 +104,8 @@ class EchoLikelihood(Likelihood):
         return state, information
 
     def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
-        rest, correlation, energy, _ = self._terms(peaks, torch.complex128)
-        heights = (rest + correlation.square() / energy.clamp_min(1e-100)).logsumexp(1)
+        rest, correlation, energy = self._terms(peaks, self.ris_path(peaks, torch.complex128))
+        heights = (rest + correlation.square() / energy.clamp_min(1e-100)).logsumexp(-1)
         return heights.nan_to_num(-torch.inf, -torch.inf).amax(1)
 
     def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
@@ -99,19 +114,17 @@ class EchoLikelihood(Likelihood):
             covariance + _MISMATCH * self.echo_probability[:, None, None] * with_delay[:, :, None] * with_delay[:, None]
         )
 
-    def _terms(self, points: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For each profile and point: the log-likelihood without a RIS path, and that path's correlation and energy.
-
-        Last comes the path's expected amplitude.
-        """
-        static, path = self.static, self.ris_path(points, dtype)
-        advance = static.advance(points[..., 3] - self.origin)
-        gain, data = self.profiles.split((static.data[:, None] * advance)[:, None])
-        overlap, ris = self.profiles.split((static.combined(path.static) * advance)[:, None])
-        correlation = (path.dynamic_correlation / self.noise)[:, None] + torch.linalg.vecdot(data, ris)
-        dynamic_energy = (path.energy - squared_norm(path.static)).clamp_min(0) / self.noise
-        energy = dynamic_energy[:, None] + squared_norm(ris)
+    def _terms(self, points: Tensor, path: RisPath) -> tuple[Tensor, Tensor, Tensor]:
+        """For each point and profile: the log-likelihood without a RIS path, and that path's correlation and energy."""
+        static, dtype = self.static, path.static.dtype
+        advance = static.advance(points[..., 3] - self.origin, dtype)
+        data = self.profiles.apply(static.data[:, None].to(dtype) * advance)
+        ris = self.profiles.apply(static.combined(path.static) * advance)
+        correlation = (path.dynamic_correlation / self.noise)[..., None] + torch.linalg.vecdot(
+            data[..., 1:], ris[..., 1:]
+        )
+        energy = (path.dynamic_energy / self.noise)[..., None] + rest_energy(ris)
         # The prior on the direct path's gain is broad, so the RIS path's gain may be taken at its estimate there.
-        ris_gain = correlation.conj() / (energy + path.amplitude[:, None].clamp_min(1e-100) ** -2)
-        rest = self.profiles.log_prior_of(gain - ris_gain * overlap) - squared_norm(data)
-        return rest, power(correlation).sqrt(), energy, path.amplitude
+        ris_gain = correlation.conj() / (energy + path.amplitude[..., None].clamp_min(1e-100) ** -2)
+        rest = self.profiles.log_likelihood(data[..., 0] - ris_gain * ris[..., 0], rest_energy(data))
+        return rest, power(correlation).sqrt(), energy

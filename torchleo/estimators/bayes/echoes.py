@@ -9,7 +9,7 @@ import dataclasses
 import math
 
 import torch
-from jaxtyping import Complex128, Float64, Int64
+from jaxtyping import Complex, Complex128, Float, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
@@ -36,13 +36,13 @@ _INTEGRAL_POINTS, _INTEGRAL_STEP = 17, 0.4
 class Profiles(Batch):
     """Some power-delay profiles for each frame, ready to score a static channel."""
 
-    whitener: Complex128[Tensor, "frames profiles bands bands"]
-    """Multiplies a row vector from the right, and leaves echoes and noise white."""
-    direct: Complex128[Tensor, "frames profiles 1 bands"]
-    """The whitened response of the direct path."""
-    direct_energy: Float64[Tensor, "frames profiles 1"]
+    transform: Complex128[Tensor, "frames bands profiles outputs"]
+    """Multiplies a row vector. The first output is its direct path's least-squares gain, and the others its whitened rest."""
+    precision: Float64[Tensor, "frames 1 profiles"]
+    """One over the variance of that gain."""
+    direct_energy: Float64[Tensor, "frames 1 profiles"]
     """What the direct path is expected to have, over the noise variance."""
-    log_weight: Float64[Tensor, "frames profiles 1"]
+    log_weight: Float64[Tensor, "frames 1 profiles"]
     """The prior probability times the Gaussian's normalising factor."""
 
     @classmethod
@@ -61,28 +61,49 @@ class Profiles(Batch):
         # The Fourier transform of an exponential profile is 1 / (1 + j·turn).
         turn = (math.tau * cell * spread)[..., None, None] * (wavenumbers[:, :, None] - wavenumbers[:, None])[:, None]
         level = (direct_energy * ratio)[..., None, None] * (shape[:, :, None] * shape[:, None])[:, None]
-        level = level / (1 + turn.square())
+        level = level.div_(1 + turn.square())
         identity = torch.eye(shape.shape[-1], dtype=torch.complex128, device=shape.device)
-        covariance = torch.complex(level, -level * turn) + (identity + clutter.mT @ clutter.conj())[:, None]
+        covariance = torch.complex(level, turn.mul_(level).neg_()).add_(
+            (identity + clutter.mT @ clutter.conj())[:, None]
+        )
         root = torch.linalg.cholesky_ex(covariance)[0]
         whitener = torch.linalg.solve_triangular(root, identity, upper=False).mT
         log_weight = log_prior - 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
         direct = shape[:, None, None].to(whitener.dtype) @ whitener
-        return cls(whitener, direct, direct_energy[..., None], log_weight[..., None])
+        precision = squared_norm(direct)
+        to_gain = whitener @ direct.mH / precision[..., None]
+        transform = torch.cat([to_gain, torch.addcmul(whitener, to_gain, direct, value=-1)], -1)
+        return cls(transform.transpose(1, 2), precision.mT, direct_energy[:, None], log_weight[:, None])
 
-    def split(self, vectors: Complex128[Tensor, "frames #profiles points bands"]) -> tuple[Tensor, Tensor]:
-        """The least-squares gain of the direct path in each vector, and the whitened rest of it."""
-        whitened = vectors @ self.whitener
-        gain = whitened @ self.direct.mH / squared_norm(self.direct)[..., None]
-        return gain[..., 0], torch.addcmul(whitened, gain, self.direct, value=-1)
+    def apply(
+        self, vectors: Complex[Tensor, "frames points bands"]
+    ) -> Complex[Tensor, "frames points profiles outputs"]:
+        """The `transform` of every profile."""
+        return (vectors @ self.transform.flatten(2).to(vectors.dtype)).unflatten(-1, self.transform.shape[2:])
 
-    def log_prior_of(self, gain: Complex128[Tensor, "frames profiles points"]) -> Tensor:
-        """What integrating over the direct path's gain adds to the log-likelihood at its least-squares value."""
-        precision = squared_norm(self.direct)
-        rho, variance = self.direct_energy.sqrt(), _DIRECT_VARIANCE * self.direct_energy + 1 / precision
-        size = power(gain).sqrt()
-        density = torch.special.i0e(2 * rho * size / variance) / (variance * precision)
-        return self.log_weight + density.log() - (size - rho).square() / variance
+    def apply_each(self, vectors: Complex128[Tensor, "frames profiles points bands"]) -> Tensor:
+        """`apply`, where each profile has points of its own."""
+        return (vectors @ self.transform.transpose(1, 2)).transpose(1, 2)
+
+    def log_likelihood(self, gain: Tensor, rest: Tensor) -> Float64[Tensor, "frames points profiles"]:
+        """From the direct path's least-squares gain, over which it is integrated, and the whitened rest's energy."""
+        rho, variance = self.direct_energy.sqrt(), _DIRECT_VARIANCE * self.direct_energy + 1 / self.precision
+        energy = power(gain).double()
+        # A Rician density about that amplitude. The root stands in for its Bessel function, to within 30%.
+        bessel = 1 + 4 * math.pi * rho * energy.sqrt() / variance
+        log_density = -(energy.sqrt() - rho).square() / variance - bessel.log() / 2 - (variance * self.precision).log()
+        # Synchronisation has ruled out a much weaker direct path. An echo that wraps round could pass for one.
+        too_weak = 0.5 * self.direct_energy / (energy + 1 / self.precision)
+        return self.log_weight + log_density - too_weak - rest
+
+    def score(self, outputs: Tensor) -> Float64[Tensor, "frames points profiles"]:
+        """`log_likelihood`, from the outputs of the `transform`."""
+        return self.log_likelihood(outputs[..., 0], rest_energy(outputs))
+
+
+def rest_energy(outputs: Complex[Tensor, "*batch outputs"]) -> Float[Tensor, "*batch"]:
+    """The energy of all but the first output of a `Profiles.transform`."""
+    return torch.linalg.vector_norm(torch.view_as_real(outputs).flatten(-2)[..., 2:], dim=-1).square()
 
 
 @constant_table
@@ -133,17 +154,16 @@ def delay_posterior(static: StaticChannel, cell: float, clutter: Tensor) -> Dela
     profiles = Profiles.of(static, cell, everyone, members[None, :, 2], torch.cat([clutter, static.ris_error], 1))
     data = static.data - static.ris
 
-    def log_likelihood(delays_m: Tensor) -> Tensor:
-        aligned = (data[:, None] * static.advance(delays_m.flatten(1))).unflatten(1, delays_m.shape[1:])
-        gain, rest = profiles.split(aligned)
-        return (profiles.log_prior_of(gain) - squared_norm(rest)).nan_to_num(-1e300, -1e300, -1e300)
+    def aligned(delays_m: Tensor) -> Tensor:
+        return data[:, None] * static.advance(delays_m)
 
     ends = (math.asinh(end / _SEARCH_FINEST) for end in (_EARLIEST, _LATEST))
     grid = cell * _SEARCH_FINEST * torch.linspace(*ends, _SEARCH_POINTS, dtype=torch.float64, device=device).sinh()
-    mode, width = _laplace(grid, log_likelihood(grid[None, None]), cell / 4)
+    mode, width = _laplace(grid, profiles.score(profiles.apply(aligned(grid[None]))).mT.nan_to_num(0.0), cell / 4)
     steps = _INTEGRAL_STEP * centred_range(_INTEGRAL_POINTS, device)
     nodes, spacing = mode + width * steps.sinh(), width * steps.cosh()
-    log_weights = log_likelihood(nodes) + spacing.log()
+    outputs = profiles.apply_each(aligned(nodes.flatten(1)).unflatten(1, nodes.shape[1:]))
+    log_weights = (profiles.score(outputs).mT + spacing.log()).nan_to_num(0.0)
     weights = log_weights.softmax(-1)
     mean = (weights * nodes).sum(-1)
     variance = (weights * ((nodes - mean[..., None]).square() + (_INTEGRAL_STEP * spacing).square() / 12)).sum(-1)

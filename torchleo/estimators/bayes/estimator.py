@@ -40,6 +40,8 @@ _FEWEST_EFFECTIVE_POINTS = 5.0
 # Data and prior conflict if the best point that the prior allows is e²⁰ times less likely than the likelihood's peak.
 # A chi-square of five degrees of freedom passes that about once in 10⁷.
 _CONFLICT_LOG_ODDS = 20.0
+# Noise alone gives a RIS path odds of 100 to 1 in under one frame of a thousand, the false-alarm rate of `ml`.
+_DETECTION_LOG_ODDS = 4.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,9 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     )
 
     # 2. Integrate the posterior, with those Gaussians and the prior as proposals.
-    mean, covariance, effective, explained = posterior_moments(likelihood, position_prior, peaks, error, sampling)
+    mean, covariance, effective, explained, log_odds = posterior_moments(
+        likelihood, position_prior, peaks, error, sampling
+    )
     covariance = likelihood.widened(covariance)
 
     # 3. Test whether the data and the prior agree, and whether the integral can be trusted.
@@ -122,7 +126,9 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
         *((likelihood.geometry_status == code, code) for code in NO_POSITION),
         (too_few_points, Status.NOT_CONVERGED),
     ]
-    fix = fix_at(solution.snapshot, solution, likelihood, mean, covariance, flagged(diagnosis.status, tests))
+    found_by_prior = (likelihood.status == Status.NO_RIS_PATH) & (log_odds > _DETECTION_LOG_ODDS) & ~too_few_points
+    status = flagged(likelihood.status.masked_fill(found_by_prior, int(Status.OK)), tests)
+    fix = fix_at(solution.snapshot, solution, likelihood, mean, covariance, status)
     fix = _with_angles_of(solution.fix, fix).where(fix.status == Status.NO_DIRECT_PATH, fix)
     fix = prior.replace(status=fix.status).where(is_one_of(fix.status, Status.NO_SIGNAL, Status.NON_FINITE), fix)
     return Posterior(fix, solution, likelihood, mean, covariance, centres[:, 0], precisions[:, 0], effective, conflict)

@@ -41,6 +41,21 @@ class RisPath(NamedTuple):
     amplitude: Float64[Tensor, "frames points"]
     """The gain that the link budget expects."""
 
+    @property
+    def dynamic_energy(self) -> Float64[Tensor, "frames points"]:
+        """What the static component leaves of its energy."""
+        return (self.energy - squared_norm(self.static)).clamp_min(0)
+
+
+class Scores(NamedTuple):
+    """Of each of some points."""
+
+    log_likelihood: Float64[Tensor, "frames points"]
+    explained: Float64[Tensor, "frames points"]
+    """Its leading term: the energy that the point explains, over the noise."""
+    log_detection: Float64[Tensor, "frames points"]
+    """Its integral over the prior is the Bayes factor for a RIS path; 0 if the test of `ml` is to decide alone."""
+
 
 class Likelihood:
     """The marginal likelihood of (x, y, z, direct delay) in one snapshot.
@@ -89,16 +104,12 @@ class Likelihood:
         flawed = (setup.prior.gain_uncertainty > 0).double() * _PROBABILITY_OF_FLAWS
         self.state_error = diagnosis.disturbance.covariance(flawed, best.state.shape[-1]) * detected[..., None]
         """The covariance by which the model's faults move the state."""
+        self.status = diagnosis.status
         self.geometry_status = solution.fix.status
         """Holds a status of `NO_POSITION` where that applies."""
 
-    def __call__(
-        self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype
-    ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
-        """The log-likelihood of each point, and its leading term: the energy that the point explains, over the noise.
-
-        complex64 serves wherever the RIS path is under 50 dB or the point is far from its peak.
-        """
+    def __call__(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> Scores:
+        """complex64 serves wherever the RIS path is under 50 dB or the point is far from its peak."""
         snapshot, delay_m = self.snapshot, points[..., 3]
         path, direct = self.ris_path(points, dtype), snapshot.band_response(delay_m)
 
@@ -114,7 +125,7 @@ class Likelihood:
         explained, spreading = rician_marginal(correlation, energy, path.amplitude, self.gain_variance)
         explained = explained + self.weight * power(on_direct) / (direct_norm * self.noise)
         among_echoes = self.echoes * (delay_m - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
-        return explained + spreading - among_echoes, explained
+        return Scores(explained + spreading - among_echoes, explained, torch.full_like(explained, -torch.inf))
 
     def peaks(self) -> tuple[Float64[Tensor, "frames peaks state"], Float64[Tensor, "frames peaks state state"]]:
         """The states about which the likelihood is high, the best first, and the Fisher information at each."""

@@ -73,7 +73,7 @@ def posterior_moments(
     error: Float64[Tensor, "frames 4 4"],
     sampling: Sampling,
 ) -> tuple[Tensor, ...]:
-    """Mean, covariance, effective number of points, and the most energy that any point in the box explains.
+    """Mean, covariance, effective points, the most energy that a point in the box explains, and the log Bayes factor.
 
     The model errs with the covariance `error`. So each point has its own draw of that error, between where the user is,
     which the prior judges, and where the user appears to be, which the likelihood judges.
@@ -93,7 +93,7 @@ def posterior_moments(
 
     def evaluated(apparent: Tensor, true: Tensor, dtype: torch.dtype) -> _Points:
         log_prior = position_prior.log_density(true[..., :3])
-        log_likelihood, explained = likelihood(apparent, dtype)
+        log_likelihood, explained, log_detection = likelihood(apparent, dtype)
         on_delay = -0.5 * ((true[..., 3] - anchor_delay) / delay_sigma).square() - delay_sigma.log()
         spread_density = log_prior + on_delay + math.log(sampling.over_prior / math.sqrt(math.tau))
         return _Points(
@@ -101,6 +101,7 @@ def posterior_moments(
             apparent,
             (log_prior + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
             explained.nan_to_num(-torch.inf).masked_fill(log_prior.isinf(), -torch.inf),
+            (log_prior + log_detection).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
             torch.logaddexp(spread_density, peaks.log_count_density(apparent)),
         )
 
@@ -119,7 +120,11 @@ def posterior_moments(
         refitted = GaussianProposal.of(mean[:, None], torch.linalg.inv_ex(padded)[0][:, None], sampling.refitted)
         found = joined(found, refitted)
         density = torch.logaddexp(found.log_density, refitted.log_count_density(found.apparent))
-    return *_moments(found.true, found.log_posterior - density), found.explained.amax(1)
+    return (
+        *_moments(found.true, found.log_posterior - density),
+        found.explained.amax(1),
+        (found.log_detection - density).logsumexp(1),
+    )
 
 
 class _Points(NamedTuple):
@@ -127,6 +132,7 @@ class _Points(NamedTuple):
     apparent: Float64[Tensor, "frames points 4"]
     log_posterior: Float64[Tensor, "frames points"]
     explained: Float64[Tensor, "frames points"]
+    log_detection: Float64[Tensor, "frames points"]
     log_density: Float64[Tensor, "frames points"]
     """Of the prior's and the peaks' points together, times their number."""
 

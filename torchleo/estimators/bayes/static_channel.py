@@ -72,13 +72,16 @@ class StaticChannel:
         """Of the direct path and its echoes together, over the noise variance."""
         return squared_norm(self.data - self.ris).clamp_min(1.0)
 
-    def combined(self, coordinates: Complex[Tensor, "frames points size"]) -> Complex128[Tensor, "frames points bands"]:
+    def combined(self, coordinates: Complex[Tensor, "frames points size"]) -> Complex[Tensor, "frames points bands"]:
         """Other vectors of the snapshot's coordinates, in these bands and units."""
-        return (_grouped(coordinates, self.combiner.shape[-1]) * self.combiner[:, None]).sum(-1)
+        terms = _grouped(coordinates, self.combiner.shape[-1]) * self.combiner[:, None].to(coordinates.dtype)
+        return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
 
-    def advance(self, delay_m: Float64[Tensor, "#frames delays"]) -> Complex128[Tensor, "frames delays bands"]:
+    def advance(
+        self, delay_m: Float64[Tensor, "#frames delays"], dtype: torch.dtype = torch.complex128
+    ) -> Complex[Tensor, "frames delays bands"]:
         """The phasors that move a path at each of these delays to zero."""
-        return phasor(delay_m[..., None] * self.wavenumbers[:, None])
+        return phasor(delay_m[..., None] * self.wavenumbers[:, None], dtype)
 
 
 def _grouped(coordinates: Tensor, group: int) -> Tensor:

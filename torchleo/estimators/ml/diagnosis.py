@@ -29,6 +29,8 @@ _HIDDEN_ECHO_ENERGY = 4.0
 _MISFIT_SHARE = 0.5
 # or if the direct path fluctuates by this many times the RIS path's energy. Both are judgements.
 _DIRECT_MISFIT_FACTOR = 4.0
+# Where the RIS path is expected to have echoes, they may hold this share. A wrong peak leaves over five.
+_MISFIT_SHARE_AMONG_ECHOES = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Diagnosis:
     has_direction: Bool[Tensor, " frames"]
     """Whether the RIS path is detected, or exceeds both the noise threshold and the model error at its delay."""
     status: Int64[Tensor, " frames"]
+    status_among_echoes: Int64[Tensor, " frames"]
+    """The status for an estimator that allows for echoes of the RIS path."""
     ris_residual: Complex64[Tensor, "frames symbols"]
     """The residual's dynamic component at the RIS path's delay."""
     disturbance: Disturbance
@@ -103,17 +107,22 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
     dynamic_energy = variation * power(fit.gains[:, 0, 1:] * band[:, 1]).sum(-1)
     stray = beyond_noise(torch.maximum(residual.at_ris, residual.highest_elsewhere))
     tolerated = _DIRECT_MISFIT_FACTOR * ris_energy.clamp_min(dimensions.symbols * noise)
-    misfit = (stray > _MISFIT_SHARE * dynamic_energy) | (beyond_noise(residual.at_direct) > tolerated)
+    fluctuates = beyond_noise(residual.at_direct) > tolerated
 
-    status = flagged(
+    missing = flagged(
         torch.zeros_like(noise, dtype=torch.int64),
         [
             (~snapshot.finite, Status.NON_FINITE),
             (nothing_static & ~detected, Status.NO_SIGNAL),
             (detected & (direct_energy <= direct_threshold * effective_noise), Status.NO_DIRECT_PATH),
-            (misfit, Status.MODEL_MISFIT),
-            (~detected, Status.NO_RIS_PATH),
         ],
+    )
+    status, status_among_echoes = (
+        flagged(
+            missing,
+            [(fluctuates | (stray > share * dynamic_energy), Status.MODEL_MISFIT), (~detected, Status.NO_RIS_PATH)],
+        )
+        for share in (_MISFIT_SHARE, _MISFIT_SHARE_AMONG_ECHOES)
     )
     echoes, known = weight < 1, fit.known_gain_information[:, 0]
     echo_energy = (power(fit.static_residual[:, 0]).sum(-1) - dimensions.static * noise).clamp_min(0) * echoes
@@ -128,6 +137,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
         detected=detected,
         has_direction=detected | explains_most,
         status=status,
+        status_among_echoes=status_among_echoes,
         ris_residual=residual.ris_series[:, 0] * slow[:, 0].to(torch.complex64),
         disturbance=Disturbance.measure(
             snapshot, fit, residual.ris_series, torch.stack([effective_noise, noise], -1), residual.bandwidth

@@ -77,7 +77,9 @@ class _MatchedFilter:
         self.delay_step = GRID_STEP * setup.numerology.range_cell
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
         # A large surface can outshine the direct path and become the reference, so delays start below zero.
-        self.delays = (torch.arange(-1, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
+        # So can an echo, within the two cells that fine synchronisation reaches.
+        first = -5 if setup.expects_echoes else -1
+        self.delays = (torch.arange(first, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
         self.responses = unit_norm(snapshot.band_response(self.delays[None]))
         self.direct_delays = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.delay_step
         self.direct_responses = unit_norm(snapshot.band_response(self.direct_delays[None]))
