@@ -37,10 +37,15 @@ class Channels:
     """Why the file may not mean what it was taken to."""
 
 
+def path_of(source: str) -> Path:
+    """The file that a key's value names."""
+    name = source.strip().lower()
+    return _FOLDER / f"{name}.npz" if name in SHIPPED else Path(source)
+
+
 def read_channels(source: str) -> Channels:
     """All channels of a file, or of one of `SHIPPED`. It is read again only if it changes."""
-    name = source.strip().lower()
-    path = _FOLDER / f"{name}.npz" if name in SHIPPED else Path(source)
+    path = path_of(source)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path}: the name must end in .npz or .mat, or be {' or '.join(SHIPPED)}")
     return _read(path.absolute(), file_stamp(path))

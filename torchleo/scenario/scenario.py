@@ -1,5 +1,6 @@
 """The scenario as a whole: loading, overriding, and the checks that span its tables."""
 
+import hashlib
 import math
 import os
 import warnings
@@ -14,7 +15,7 @@ from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_frame_size, checked_spacing
 from torchleo.core.text import suggestion
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.scenario.channel_file import SHIPPED
+from torchleo.scenario.channel_file import SHIPPED, path_of
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.radio import Radio
@@ -78,6 +79,15 @@ class Scenario(Section):
     def to_toml(self) -> str:
         """Every setting as commented TOML, which `load` reads back."""
         return to_toml(self)
+
+    def file_digests(self) -> list[str]:
+        """SHA-256 of its pilot and channel files. Frames depend on what these hold, and the settings only name them."""
+        pilots = [] if self.radio.pilot_file is None else [Path(self.radio.pilot_file)]
+        digests = []
+        for path in (*pilots, *map(path_of, self.effects.channel_files)):
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return digests
 
     @property
     def ris_rotation(self) -> np.ndarray:
