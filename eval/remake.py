@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import accuracy
+import channel_model
 import effects
 import learned
 import paper_sweep
@@ -29,7 +30,7 @@ def steps(openris: Path | None) -> dict[str, list[str]]:
     """Each step's name, and the arguments that make Python run it."""
     found = {
         f"{script.__name__} {part.__name__}": [str(EVAL / f"{script.__name__}.py"), part.__name__]
-        for script in (paper_sweep, accuracy, real_signals, effects, learned)
+        for script in (paper_sweep, accuracy, real_signals, effects, channel_model, learned)
         for part in script.PARTS
     }
     found["map"] = ["-m", "torchleo", "map", "street", "--estimator", "ml", "--trials", "100"]
@@ -43,7 +44,7 @@ def steps(openris: Path | None) -> dict[str, list[str]]:
 
 def source_digest() -> str:
     """What changes when anything does that the results depend on."""
-    patterns = ("torchleo/**/*.py", "torchleo/**/*.toml", "checkpoints/*.safetensors", "eval/*.py")
+    patterns = ("torchleo/**/*.py", "torchleo/**/*.toml", "torchleo/**/*.npz", "checkpoints/*.safetensors", "eval/*.py")
     paths = sorted(path for pattern in patterns for path in EVAL.parent.glob(pattern))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
