@@ -23,6 +23,9 @@ _HOMES = {
     "crlb": "bounds.crlb",
     "mcrb": "bounds.mcrb",
     "Bound": "bounds.bound",
+    "fisher_information": "bounds.fisher",
+    "Fisher": "bounds.fisher",
+    "link_gains": "bounds.gains",
     "evaluate": "evaluation.comparison",
     "Results": "evaluation.results",
     "load_frames": "io.reading",
@@ -39,6 +42,8 @@ _HOMES = {
 if TYPE_CHECKING:
     from torchleo.bounds.bound import Bound
     from torchleo.bounds.crlb import crlb
+    from torchleo.bounds.fisher import Fisher, fisher_information
+    from torchleo.bounds.gains import link_gains
     from torchleo.bounds.mcrb import mcrb
     from torchleo.core.errors import InputError, InputWarning
     from torchleo.estimators.fix import Fix, Status
@@ -58,6 +63,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bound",
+    "Fisher",
     "Fix",
     "FrameFile",
     "Frames",
@@ -73,6 +79,8 @@ __all__ = [
     "acquire",
     "crlb",
     "evaluate",
+    "fisher_information",
+    "link_gains",
     "load_frames",
     "load_truth",
     "locate",

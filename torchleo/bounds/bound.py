@@ -67,10 +67,15 @@ def bound_from(
     for code, condition in zip((4, 3, 2, 1), conditions, strict=True):
         cause = cause.masked_fill(condition, code)
     return Bound(
-        position=user_variance[:, :3].sum(-1).sqrt(),
-        clock_bias=user_variance[:, 3].sqrt() / SPEED_OF_LIGHT,
-        cfo=user_variance[:, 4].sqrt() / SPEED_OF_LIGHT,
+        position=_root(user_variance[:, :3].sum(-1)),
+        clock_bias=_root(user_variance[:, 3]) / SPEED_OF_LIGHT,
+        cfo=_root(user_variance[:, 4]) / SPEED_OF_LIGHT,
         covariance=user[:, :3, :3],
-        channel=ChannelParameters(*channel_variance.sqrt().unbind(-1)),
+        channel=ChannelParameters(*_root(channel_variance).unbind(-1)),
         cause=cause,
     )
+
+
+def _root(variance: Tensor) -> Tensor:
+    """The square root. An infinite one passes no gradient on, whatever is computed from it."""
+    return variance.masked_fill(variance.isinf(), torch.inf).sqrt()

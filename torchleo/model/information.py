@@ -54,16 +54,27 @@ class InverseInformation:
     def of(
         cls, information: Tensor, known_gain_information: Tensor, jacobian: Tensor | None = None
     ) -> "InverseInformation":
-        """Invert the results of `state_information`, for the unknowns of `jacobian` or else for the state."""
+        """Invert the results of `state_information`, for the unknowns of `jacobian` or else for the state.
+
+        The covariance is differentiable in `information` and `jacobian`, also where eigenvalues repeat or vanish.
+        """
         if jacobian is not None:
             information = jacobian.mT @ information @ jacobian
             known_gain_information = (jacobian.square() * known_gain_information[..., None]).sum(-2)
-        scale = torch.where(known_gain_information > 0, known_gain_information.rsqrt(), 1.0)
+        # No covariance depends on the scale, so no gradient need pass through it.
+        scale = torch.where(known_gain_information > 0, known_gain_information.rsqrt(), 1.0).detach()
         balanced = (information * scale[..., :, None] * scale[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
-        values, vectors = torch.linalg.eigh(balanced)
+        values, vectors = torch.linalg.eigh(balanced.detach())
         informed = (values > _SINGULAR)[..., None, :]
         spread = values.clamp_min(_SINGULAR).rsqrt()[..., None, :]
-        return cls(vectors * spread * informed, vectors * ~informed, scale)
+        root = vectors * spread * informed
+        if balanced.requires_grad:
+            # The derivative of eigenvectors divides by the gaps between eigenvalues. So they serve only as a fixed
+            # basis, in which the matrix is the identity, and the gradient passes through its Cholesky factor there.
+            whitened = root.mT @ balanced @ root
+            whitened = whitened - whitened.detach() + torch.diag_embed(torch.ones_like(values))
+            root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(whitened)[0], root.mT, upper=False).mT
+        return cls(root, vectors * ~informed, scale)
 
     def covariance(
         self, gradients: Float64[Tensor, "... quantities unknowns"]

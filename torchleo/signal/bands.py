@@ -31,6 +31,8 @@ _MIN_BANDS = 16
 _MOMENTS = 3
 # A moment that adds less than this to those before it is the rounding of complex64 pilots.
 _DEPENDENT = 1e-5
+# An energy below that of any complex64 pilot.
+_TINY = 1e-150
 
 
 class Dimensions(NamedTuple):
@@ -62,9 +64,11 @@ class Bands(Batch):
         grid: ResourceGrid,
         pilots: Complex[Tensor, "frames symbols subcarriers"] | None,
     ) -> "Bands":
-        """Bands of this width, weighted by the pilots' energies unless those are all 1."""
+        """Bands of this width, weighted by the pilots' energies unless those are all 1 and need no gradient."""
         bands = Bands(numerology, width, grid)
-        return bands if pilots is None or grid.uniform else WeightedBands.weighing(bands, pilots)
+        if pilots is None or (grid.uniform and not (pilots.requires_grad and torch.is_grad_enabled())):
+            return bands
+        return WeightedBands.weighing(bands, pilots)
 
     @staticmethod
     def covering(
@@ -175,24 +179,26 @@ class WeightedBands(Bands):
 
     @classmethod
     def weighing(cls, bands: Bands, pilots: Complex[Tensor, "frames symbols subcarriers"]) -> "WeightedBands":
-        """Build the basis by Gram-Schmidt."""
+        """Build the basis by Gram-Schmidt. Bands of one subcarrier are differentiable in every pilot."""
         width, symbols = bands.width, bands.numerology.symbols
-        energy = power(compact(pilots).detach().to(torch.complex128))
+        energy = power(compact(pilots).to(torch.complex128))
         used, comb = energy.sum(1) > 0, energy.new_ones(len(energy))
         for size in bands.grid.combs:
             offsets = functional.pad(used, (0, -used.shape[-1] % size)).unflatten(-1, (-1, size)).any(1)
             comb = comb.masked_fill(offsets.sum(-1) == 1, size)
         energy = functional.pad(energy, (0, bands.count * width - energy.shape[-1])).unflatten(-1, (-1, width))
-        norms = energy.sum(-1).sqrt()
-        weights = energy / norms.clamp_min(1e-300)[..., None]
+        # The floors keep the gradient of an unused cell at 0, where the root's slope is infinite.
+        totals = energy.sum(-1)
+        norms = totals.clamp_min(_TINY).sqrt()
+        weights, norms = energy / norms[..., None], norms * (totals > 0)
         place = torch.linspace(-1, 1, width, dtype=torch.float64, device=pilots.device)
-        floor = _DEPENDENT * norms.square().mean(1, keepdim=True).sqrt()
+        floor = _DEPENDENT * norms.detach().square().mean(1, keepdim=True).sqrt() + 2 * _TINY**0.5
         columns: list[Tensor] = []
         for order in range(1 if bands.grid.separable else min(_MOMENTS, width)):
             column = weights @ place**order
             for earlier in columns:
                 column = column - earlier * (earlier * column).mean(1, keepdim=True)
-            scale = column.square().mean(1, keepdim=True).sqrt()
+            scale = column.square().mean(1, keepdim=True).clamp_min(_TINY).sqrt()
             columns.append(torch.where(scale > floor, column / scale, 0))
         basis = torch.stack(columns, -1)
         subcarrier_weights = torch.einsum("flms,flmr->fsmr", weights, basis).flatten(-2) / symbols

@@ -57,9 +57,10 @@ def numerology_of(scenario: Scenario) -> Numerology:
     )
 
 
-def frame_bytes_of(scenario: Scenario) -> int:
+def frame_bytes_of(scenario: Scenario, with_samples: bool = True) -> int:
     """About what a simulated frame takes in memory: its samples, and its profiles as commanded and as they are."""
-    return numerology_of(scenario).frame_bytes + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
+    samples = numerology_of(scenario).frame_bytes if with_samples else 0
+    return samples + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
 
 
 def search_of(scenario: Scenario, numerology: Numerology) -> Search:

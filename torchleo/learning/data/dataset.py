@@ -15,7 +15,7 @@ from torchleo.core.processes import current_team
 from torchleo.core.streams import Stream
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
-from torchleo.simulator.scene import frame_bytes_of, numerology_of
+from torchleo.simulator.scene import frame_bytes_of
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
@@ -79,7 +79,7 @@ class SimulatedDataset(IterableDataset):
         if split not in ("train", "validation", "test"):
             raise InputError(f"split is {split!r}; choose train, validation or test")
         for one in self.scenarios:
-            size = frame_bytes_of(one) - (0 if output == "frames" else numerology_of(one).frame_bytes)
+            size = frame_bytes_of(one, with_samples=output == "frames")
             check_bytes(batch_size * size, f"a batch of {batch_size}", "make batch_size smaller")
         self.batch_size, self.output, self.steps, self.transform = batch_size, output, steps, transform
         self.first_step, self.repeat = first_step, repeat

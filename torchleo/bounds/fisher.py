@@ -1,0 +1,63 @@
+"""The Fisher matrix, in the unknowns and the units that users read."""
+
+import dataclasses
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.bounds.information import Information, information_of
+from torchleo.core.batch import Batch
+from torchleo.core.errors import InputError
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.parameters import ChannelParameters
+from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.snapshot import Snapshot
+
+_UNKNOWNS = {
+    "user": ("x", "y", "z", "clock_bias", "cfo", "velocity_x", "velocity_y", "velocity_z"),
+    "channel": (*(field.name for field in dataclasses.fields(ChannelParameters)), "cosine_rate_x", "cosine_rate_z"),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fisher(Batch):
+    """A Fisher information matrix for each frame."""
+
+    matrix: Float64[Tensor, "frames unknowns unknowns"]
+    """Entry (i, j) is in the reciprocal of the units of unknowns i and j, which are SI units and radians."""
+    unknowns: tuple[str, ...]
+    """The names of its rows and columns."""
+
+
+def fisher_information(frames: Frames | Snapshot, truth: Truth, of: str = "user") -> Fisher:
+    """The equivalent Fisher information: (2/σ²)·Re(JᴴJ), with both complex gains eliminated by a Schur complement.
+
+    Its inverse is the covariance behind `crlb`. It assumes what `crlb` does, and has the same gradients.
+
+    Args:
+        of: "user" is x, y and z in metres, the clock bias in seconds and the relative CFO. "channel" is the two
+            delays in seconds, the two relative Dopplers, and the azimuth and elevation in radians. If the user may
+            move, the first gains the velocity in m/s, and the second the rates of the two direction cosines in 1/s.
+    """
+    if of not in _UNKNOWNS:
+        raise InputError(f"of is {of!r}; choose user or channel")
+    matrix = torch.cat([_matrix(part, of) for part in information_of(frames, truth)])
+    return Fisher(matrix, _UNKNOWNS[of][: matrix.shape[-1]])
+
+
+def _matrix(information: Information, of: str) -> Float64[Tensor, "frames unknowns unknowns"]:
+    if of == "channel":
+        state_slopes = _inverse(information.channel_slopes)
+    else:
+        position, clocks = information.slopes.of_user.split(3, -2)
+        state_slopes = information.slopes.of_state @ _inverse(torch.cat([position, clocks / SPEED_OF_LIGHT], -2))
+    matrix = (state_slopes.mT @ information.of_state @ state_slopes)[:, 0]
+    return (matrix + matrix.mT) / 2
+
+
+def _inverse(slopes: Tensor) -> Tensor:
+    """Of a change of variables that has these first rows, and leaves a moving user's further unknowns as they are."""
+    rows, size = slopes.shape[-2:]
+    rest = torch.eye(size, dtype=slopes.dtype, device=slopes.device)[rows:]
+    return torch.linalg.inv_ex(torch.cat([slopes, rest.expand(*slopes.shape[:-2], -1, -1)], -2))[0]
