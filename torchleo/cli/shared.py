@@ -43,11 +43,17 @@ def complain(message: str) -> None:
 
 
 def load_scenario(name: str, assignments: list[str] | None) -> "Scenario":
-    """A scenario with its --set options."""
+    """A scenario with its --set options. Here alone, and never in a file, `ris.own_profile` may name a function."""
     from torchleo.scenario.scenario import Scenario
     from torchleo.scenario.tables import parse_assignments
 
-    return Scenario.load(name, parse_assignments(assignments or []))
+    overrides = parse_assignments(assignments or [])
+    for key, value in overrides.items():
+        if key.strip().lower() == "ris.own_profile" and isinstance(value, str) and ":" in value:
+            from torchleo.locating import imported
+
+            overrides[key] = imported(value, "the profiles")
+    return Scenario.load(name, overrides)
 
 
 def numbers(text: str, option: str) -> list[float]:

@@ -21,7 +21,7 @@ from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
 from torchleo.simulator.pilots import grid_of
-from torchleo.simulator.scene import numerology_of
+from torchleo.simulator.scene import numerology_of, profile_fingerprint
 from torchleo.simulator.simulation import frame_stream
 
 # Memory for one estimator's errors on one frame: about 14 float64 numbers, and a judged allowance for copies.
@@ -71,10 +71,12 @@ def evaluate(
     records = scenario.sweep.trials * len(job.levels) * len(job.estimators)
     check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
     networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
-    details = {
+    details: dict[str, object] = {
         "estimators": list(job.estimators),
         "weights": {name: _weights_hash(one) for name, one in networks.items()},
     }
+    if (profiles := profile_fingerprint(scenario)) is not None:
+        details["profiles"] = profiles
     identity = describe_job(job, details)
 
     with join_team() as team, reporter as report:

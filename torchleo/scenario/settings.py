@@ -1,11 +1,13 @@
 """The tables of a scenario. Defaults are the `street` preset, whose radio is the paper's Table I."""
 
 import math
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, InstanceOf, PlainSerializer, model_validator
 
 from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB
+from torchleo.scenario.own_profile import OwnProfile
 from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vector, Whole, check_span
 
 
@@ -79,13 +81,32 @@ class Ris(Section):
     """Downward tilt."""
     roll_deg: Real = 0.0
     """Turn about its own facing."""
-    profile: Annotated[Literal["random", "beam", "paper-beam", "fixed"], AnyCase] = "random"
+    profile: Annotated[Literal["random", "beam", "paper-beam", "fixed", "dft"], AnyCase] = "random"
     """"random": new phases each symbol. "beam": beams scattered round a rough fix, which the receiver is given.
-    "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile."""
+    "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile.
+    "dft": the surface's DFT beams in turn."""
+    profile_file: str | None = None
+    """In place of those: a .npz or .mat file with an array `ris_profile`, or one from `torchleo design`, relative to
+    the scenario's file. With profile = "beam" the receiver still gets its rough fix."""
+    own_profile: Annotated[InstanceOf[OwnProfile] | None, PlainSerializer(lambda value: value)] = None
+    """Likewise, but given in Python: an array of profiles, or a function from the setup to them."""
     beam_sigma: tuple[Annotated[Real, Field(gt=0, le=1e4)], ...] = Field((1.0, 1.0, 1.0), min_length=3, max_length=3)
     """Standard deviation in x, y and z, in metres, of the rough fix and of the beams round it."""
     phase_bits: Annotated[Whole, Field(ge=1, le=16)] | None = None
     """Resolution of the phases, known to the receiver; "none" is continuous."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _label_own_profile(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping) or "own_profile" not in table:
+            return table
+        return {**table, "own_profile": OwnProfile.of(table["own_profile"])}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.profile_file is not None and self.own_profile is not None:
+            raise ValueError('profile_file and own_profile are both set; set one to "none"')
+        return self
 
 
 class User(Section):

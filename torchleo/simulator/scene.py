@@ -1,6 +1,7 @@
 """Scenario → Scene: a batch of drawn geometries."""
 
 import dataclasses
+import hashlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -21,7 +22,14 @@ from torchleo.signal.nr import nr_prefixes
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Prior, Search, Setup
 from torchleo.simulator.pilots import grid_of
-from torchleo.simulator.profiles import beam_profiles, random_profiles
+from torchleo.simulator.profiles import (
+    SteeredProfile,
+    beam_profiles,
+    commanded,
+    dft_codebook,
+    own_source,
+    random_profiles,
+)
 
 # The gain uncertainty of a receiver that is told to expect a real surface and a real channel. It is a
 # judgement: about the 3 to 5 dB that lossy elements cost.
@@ -102,14 +110,20 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
     ris_position = shared(ris.position, count, device)
     ris_rotation = shared(scenario.ris_rotation.tolist(), count, device)
     numerology, prior = numerology_of(scenario), prior_of(scenario, count, device)
-    if ris.profile in ("random", "fixed"):
-        profile = random_profiles(ris, scenario.radio.symbols, stream)
+    symbols, sigma, centre = numerology.symbols, shared(ris.beam_sigma, count, device), truth.position
+    if ris.profile == "beam":
+        centre = centre + sigma * stream.normal("rough fix", 3)
+        prior = prior.replace(rough_fix=centre, rough_fix_sigma=sigma)
+    source = own_source(ris, symbols)
+    if source is None and ris.profile == "dft":
+        source = _whole_dft(ris.shape, symbols, device)
+    if isinstance(source, Tensor | SteeredProfile):
+        profile = torch.ones((), dtype=torch.complex64, device=device).expand(count, symbols, math.prod(ris.shape))
+    elif source is not None or ris.profile in ("random", "fixed"):
+        # A function is shown random profiles, to draw on. The paper's beams would show it the truth.
+        profile = random_profiles(ris, symbols, stream)
     else:
-        sigma, centre = shared(ris.beam_sigma, count, device), truth.position
-        if ris.profile == "beam":
-            centre = centre + sigma * stream.normal("rough fix", 3)
-            prior = prior.replace(rough_fix=centre, rough_fix_sigma=sigma)
-        scatter = sigma[:, None] * stream.normal("aims", scenario.radio.symbols, 3)
+        scatter = sigma[:, None] * stream.normal("aims", symbols, 3)
         to_aims = (centre - ris_position)[:, None] + scatter
         profile = beam_profiles(ris, numerology.wavelength, ris_rotation, sat_position - ris_position, to_aims)
     setup = Setup(
@@ -127,7 +141,31 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         ris_isotropic=ris.element == "isotropic",
         tx_on_ground=scenario.transmitter is not None,
     )
+    if source is not None:
+        setup = setup.replace(ris_profile=commanded(source, setup, ris.phase_bits))
     return Scene(setup, truth)
+
+
+def profile_fingerprint(scenario: Scenario) -> str | None:
+    """A text that changes when the user's own profiles do, though the name of their file or function stays."""
+    source = own_source(scenario.ris, scenario.radio.symbols)
+    if source is None:
+        return None
+    if isinstance(source, Tensor | SteeredProfile):
+        values, kind = (source, None) if isinstance(source, Tensor) else (source.pattern, source.towards_rough_fix)
+        return hashlib.sha256(values.numpy(force=True).tobytes() + str(kind).encode()).hexdigest()[:16]
+    # A function is known by what it gives. Hosts round that differently, so a few digits of random sums stand for it.
+    stream = Stream(0, "fingerprint", 0, 4, torch.device("cpu"))
+    profile = draw_scene(scenario, stream).setup.ris_profile
+    sums = (profile * stream.phasors("weights", *profile.shape[1:])).sum((1, 2), dtype=torch.complex128)
+    return " ".join(f"{value:.4g}" for value in sums.abs().tolist())
+
+
+def _whole_dft(shape: tuple[int, int], symbols: int, device: torch.device) -> Tensor:
+    if symbols < math.prod(shape):
+        message = f"the DFT codebook has {math.prod(shape)} beams, and {symbols} symbols leave some directions unlit"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return dft_codebook(shape, symbols, device)
 
 
 def _within(stream: Stream, name: str, spans: Sequence[tuple[float, float]]) -> Float64[Tensor, "frames spans"]:

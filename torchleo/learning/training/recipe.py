@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
+from pydantic_core import to_jsonable_python
 
 from torchleo.core.limits import MAX_SNR_DB
 from torchleo.learning.networks.weights import Architecture
 from torchleo.scenario.scenario import Scenario, preset_names
 from torchleo.scenario.section import Real, Section, Span, Whole, check_span
 from torchleo.scenario.tables import overridden, read_table
+from torchleo.simulator.scene import profile_fingerprint
 
 
 class Source(Section):
@@ -21,7 +23,15 @@ class Source(Section):
     scenario: str
     """A preset, or a file relative to the recipe."""
     set: dict[str, Any] = Field(default_factory=dict)
-    """Overrides, such as { radio.symbols = 128 }."""
+    """Overrides, such as { radio.symbols = 128 }. A `ris.profile_file` among them is relative to the recipe."""
+
+    def overrides(self, folder: Path) -> dict[str, Any]:
+        """`set`, for a recipe that lies in `folder`."""
+        table = overridden({}, self.set)
+        name = table["ris"].get("profile_file") if isinstance(table.get("ris"), dict) else None
+        if isinstance(name, str) and name.strip().lower() != "none":
+            table["ris"]["profile_file"] = str(folder.absolute() / name)
+        return table
 
 
 class Recipe(Section):
@@ -63,7 +73,7 @@ class Recipe(Section):
         return [
             Scenario.load(
                 source.scenario if source.scenario.lower() in presets else folder / source.scenario,
-                source.set,
+                source.overrides(folder),
             )
             for source in self.sources
         ]
@@ -72,8 +82,11 @@ class Recipe(Section):
 def describe_run(recipe: Recipe, scenarios: Sequence[Scenario]) -> str:
     """The text of recipe.json: the recipe, and every setting of its scenarios."""
     # The count of workers changes no example, so a run may resume with another.
-    described = recipe.model_dump(mode="json", exclude={"workers"})
-    return json.dumps({**described, "scenarios": [one.model_dump(mode="json") for one in scenarios]}, indent=1) + "\n"
+    described = recipe.model_dump(exclude={"workers"}) | {"scenarios": [one.model_dump() for one in scenarios]}
+    if any(fingerprints := [profile_fingerprint(one) for one in scenarios]):
+        described["profiles"] = fingerprints
+    # An array or a function among a source's overrides has its label in that source's scenario.
+    return json.dumps(to_jsonable_python(described, fallback=lambda value: type(value).__name__), indent=1) + "\n"
 
 
 def same_run(stored: bytes, description: str) -> bool:
@@ -84,8 +97,9 @@ def same_run(stored: bytes, description: str) -> bool:
         return False
 
 
-def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario]]:
+def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario], list[str | None] | None]:
     table = json.loads(description)
     scenarios = [Scenario.model_validate(one) for one in table["scenarios"]]
     # The scenarios are what the sources come to, however those are spelt.
-    return Recipe.model_validate({key: table[key] for key in table if key not in ("scenarios", "sources")}), scenarios
+    settings = {key: table[key] for key in table if key not in ("scenarios", "sources", "profiles")}
+    return Recipe.model_validate(settings), scenarios, table.get("profiles")
