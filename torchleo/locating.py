@@ -28,7 +28,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
-from torchleo.simulator.scene import prior_of, search_of
+from torchleo.simulator.scene import prior_of, search_of, told_of_errors
 
 EstimatorLike = str | Callable[[Frames], Any]
 BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")
@@ -131,12 +131,14 @@ def locate_each(estimators: Sequence[Estimator], frames: Frames) -> list[Fix]:
 
 
 def with_prior(setup: Setup, scenario: Scenario) -> Setup:
-    """`setup` with the scenario's prior and a search that covers it. A rough fix of its own stays."""
+    """`setup` with the scenario's prior and a search that covers it. Its own rough fix and sigmas stay."""
     prior = prior_of(scenario, len(setup), setup.device)
     if setup.prior is not None:
         prior = prior.replace(rough_fix=setup.prior.rough_fix, rough_fix_sigma=setup.prior.rough_fix_sigma)
     limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario, setup.numerology)))
-    return setup.replace(prior=prior, search=type(setup.search)(*limits))
+    told = told_of_errors(scenario.effects, len(setup), setup.device)
+    told = {name: value for name, value in told.items() if getattr(setup, name) is None}
+    return setup.replace(prior=prior, search=type(setup.search)(*limits), **told)
 
 
 def choose(estimator: EstimatorLike | None, checkpoint: str | os.PathLike[str] | None) -> Estimator:
@@ -152,7 +154,7 @@ def resolve(estimator: EstimatorLike, checkpoint: str | os.PathLike[str] | None 
     if isinstance(estimator, Estimator):
         return estimator
     if not isinstance(estimator, str) or ":" in estimator:
-        function = _imported(estimator) if isinstance(estimator, str) else estimator
+        function = imported(estimator) if isinstance(estimator, str) else estimator
         if not callable(function):
             raise InputError(f"the estimator {estimator!r:.80} is not callable")
         return Estimator(functools.partial(_run_foreign, function), on_snapshots=False)
@@ -177,14 +179,15 @@ def _shipped(kind: str) -> TrainedNetwork:
     return TrainedNetwork.load(shipped_weights(kind))
 
 
-def _imported(name: str) -> Any:
+def imported(name: str, what: str = "the estimator") -> Any:
+    """What `module:name` names; an instance, if that is a class."""
     module_name, _, attribute = name.partition(":")
     # An installed command does not have the current folder on its path, as `python` does.
     sys.path.append(folder := str(Path.cwd()))
     try:
         found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module_name))
     except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
-        raise InputError(f"cannot load the estimator {name}: {error}") from None
+        raise InputError(f"cannot load {what} {name}: {error}") from None
     finally:
         # The last copy is ours; the folder may also stand at the front.
         del sys.path[-1 - sys.path[::-1].index(folder)]

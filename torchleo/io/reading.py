@@ -155,7 +155,7 @@ class FrameFile:
         return [
             name
             for name in arrays
-            if not each or all(one.frames == 1 for key, one in fields.items() if key.startswith(name))
+            if not each or all(one.frames == 1 for key, one in fields.items() if key in (name, f"{name}_ecef"))
         ]
 
     def _check_conventions(self, frame: Frames, places: list[Place]) -> None:

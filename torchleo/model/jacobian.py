@@ -140,9 +140,8 @@ def profile_with_motion(
     rays = cast_rays(setup, position_of(setup, state))
     velocity = velocity_of(setup, state, rays)
     # Noise can make the velocity far larger than it may be, and its square would then do harm.
-    velocity = velocity * (setup.search.max_speed / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True)).clamp_max(
-        1
-    )
+    limit = setup.search.max_speed
+    velocity = velocity * (limit / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True).clamp_min(limit))
     receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
     bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
     motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()

@@ -28,7 +28,14 @@ _PRESET_FOLDER = Path(__file__).parent / "presets"
 # Metres: half the longest extra path that the estimators search.
 _MAX_REACH = 5_000.0
 # The keys that name a file, relative to the scenario's own.
-_FILE_KEYS = (("orbit", "file"), ("radio", "pilot_file"), ("effects", "channel_file"), ("effects", "test_channel_file"))
+_CHANNEL_KEYS = ("tdl", "environment", "channel_file", "test_channel_file")
+_FILE_KEYS = (
+    ("ris", "profile_file"),
+    ("orbit", "file"),
+    ("radio", "pilot_file"),
+    ("effects", "channel_file"),
+    ("effects", "test_channel_file"),
+)
 
 
 def preset_names() -> list[str]:
@@ -202,11 +209,15 @@ def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _laid_over(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes`, less those of its keys that belong to a file which `changes` replace."""
+    """`base` with `changes`, less those of its keys that belong to a file or a channel which `changes` replace."""
     effects = changes.get("effects")
-    if isinstance(effects, Mapping) and "channel_file" in effects:
-        # Otherwise a user who names a file would go on evaluating on the base's test file.
-        base = merged(base, {"effects": {"test_channel_file": None}})
+    if isinstance(effects, Mapping):
+        named = {key for key in _CHANNEL_KEYS if str(effects.get(key)).strip().lower() != "none"}
+        # A new source of the direct path's channel replaces the base's, test file and all.
+        unset = {"tdl", "environment"} if named else set()
+        unset |= {"channel_file"} if named & {"tdl", "environment"} else set()
+        unset |= {"test_channel_file"} if named or "channel_file" in effects else set()
+        base = merged(base, {"effects": dict.fromkeys(unset, "none")})
     return merged(_sized_by_pilot_file(base, changes), changes)
 
 

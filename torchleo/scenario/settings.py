@@ -12,10 +12,10 @@ from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vecto
 
 
 class Link(Section):
-    """The link budget (3GPP TR 38.821, LEO-600 set 1)."""
+    """The link budget. The gain and the losses are those of 3GPP TR 38.821, LEO-600 set 1."""
 
     tx_power_dbm: Real = Field(54.0, ge=-200, le=200)
-    """Transmit power, used where no SNR is given."""
+    """Transmit power, used where no SNR is given. 54 dBm is the paper's; TR 38.821 has 48.8 dBm over 30 MHz."""
     antenna_gain_dbi: Real = Field(30.0, ge=-100, le=100)
     """Gain of the transmitter's antenna."""
     losses_db: Real = Field(5.3, ge=0, le=200)
@@ -73,6 +73,8 @@ class Ris(Section):
     """Metres between elements: one number, or two for x and z. "none" is half a wavelength."""
     element: Annotated[Literal["cosine", "isotropic"], AnyCase] = "cosine"
     """An element's gain: "cosine" is π cos(ψ)^0.57, and "isotropic" is 1 in front of the surface."""
+    near_field: Annotated[bool, Field(strict=True)] = False
+    """Whether each element's phase follows its exact distances. If not, the waves are plane across the surface."""
     position: Vector = (0.0, 0.0, 10.0)
     """Of its centre, in metres."""
     yaw_deg: Real = 0.0

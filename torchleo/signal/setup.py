@@ -18,6 +18,8 @@ from torchleo.geometry.directions import length_and_direction, to_local
 from torchleo.geometry.surface import cosines_of, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
 
+SIGMAS = ("ris_position_sigma", "ris_orientation_sigma_deg", "sat_position_sigma", "sat_velocity_sigma")
+
 
 @dataclasses.dataclass(frozen=True)
 class Search:
@@ -105,6 +107,18 @@ class Setup(Batch):
     """Whether an element has a gain of 1 in all directions in front of the surface."""
     tx_on_ground: bool = False
     """Whether the transmitter is no satellite, but stands still at `tx_position`."""
+    near_field: bool = False
+    """Whether each element's phase follows its exact distances. If not, the waves are plane across the surface."""
+    ris_position_sigma: Float64[Tensor, "frames 3"] | None = None
+    """How well `ris_position` is known: the standard deviation along each axis, in metres. None is exactly."""
+    ris_orientation_sigma_deg: Float64[Tensor, "frames 3"] | None = None
+    """That of a turn of the surface about each global axis, in degrees."""
+    sat_position_sigma: Float64[Tensor, "frames 3"] | None = None
+    """That of the transmitter's position, in metres."""
+    sat_velocity_sigma: Float64[Tensor, "frames 3"] | None = None
+    """That of its velocity, in m/s."""
+    ground_height: Float64[Tensor, " frames"] | None = None
+    """z of level ground that may reflect the RIS path, in metres. None: the receiver knows of no ground."""
 
     _TENSORS: ClassVar = {
         "ris_position": ((3,), torch.float64),
@@ -113,6 +127,8 @@ class Setup(Batch):
         "sat_position": ((3,), torch.float64),
         "sat_velocity": ((3,), torch.float64),
         "sat_acceleration": ((3,), torch.float64),
+        **dict.fromkeys(SIGMAS, ((3,), torch.float64)),
+        "ground_height": ((), torch.float64),
     }
 
     def __post_init__(self) -> None:
@@ -122,8 +138,11 @@ class Setup(Batch):
     def replace(self, **changes: Any) -> "Setup":
         """A copy with some fields changed. See `Batch.replace`.
 
-        `tx_position` replaces the satellite by a transmitter on the ground.
+        `tx_position` replaces the satellite by a transmitter on the ground. One sigma may stand for all three axes.
         """
+        for name in changes.keys() & SIGMAS:
+            if changes[name] is not None and np.ndim(changes[name]) == 0:
+                changes[name] = [float(changes[name])] * 3
         if "tx_position" in changes:
             still = {"sat_velocity": [0, 0, 0], "sat_acceleration": None, "tx_on_ground": True}
             changes = {"sat_position": changes.pop("tx_position"), **still, **changes}
@@ -210,6 +229,8 @@ def check_real_profile(profile: np.ndarray) -> None:
 def _check_real_values(name: str, values: np.ndarray) -> None:
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinity")
+    if name in SIGMAS and (values < 0).any():
+        raise InputError(f"{name} must not be negative")
     if name == "ris_profile":
         check_real_profile(values)
     # Loose enough for the steps of a finite difference.

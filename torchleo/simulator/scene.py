@@ -16,11 +16,12 @@ from torchleo.core.errors import InputWarning
 from torchleo.core.streams import Stream
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.orbit import circular_orbit
+from torchleo.scenario.effects import Effects
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.nr import nr_prefixes
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.setup import Prior, Search, Setup
+from torchleo.signal.setup import SIGMAS, Prior, Search, Setup
 from torchleo.simulator.pilots import grid_of
 from torchleo.simulator.profiles import (
     SteeredProfile,
@@ -101,6 +102,18 @@ def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     )
 
 
+def told_of_errors(effects: Effects, count: int, device: torch.device) -> dict[str, Any]:
+    """The fields of a `Setup` that say how large the errors of the geometry are. Their draws stay unknown."""
+    sigmas = (
+        effects.ris_position_error,
+        effects.ris_orientation_error_deg,
+        effects.sat_position_error,
+        effects.sat_velocity_error,
+    )
+    told = {name: shared([sigma] * 3, count, device) for name, sigma in zip(SIGMAS, sigmas, strict=True) if sigma}
+    return told | ({"ground_height": shared(0.0, count, device)} if effects.ground_reflection else {})
+
+
 def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
     """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
     ris, count, device = scenario.ris, stream.count, stream.device
@@ -140,6 +153,8 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         ris_spacing=ris.spacing,
         ris_isotropic=ris.element == "isotropic",
         tx_on_ground=scenario.transmitter is not None,
+        near_field=ris.near_field,
+        **told_of_errors(scenario.effects, count, device),
     )
     if source is not None:
         setup = setup.replace(ris_profile=commanded(source, setup, ris.phase_bits))

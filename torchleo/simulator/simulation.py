@@ -46,6 +46,7 @@ def simulate(
     tx_power_dbm: Level | None = None,
     start: int = 0,
     noise: bool = True,
+    render: bool = True,
 ) -> tuple[Frames, Truth]:
     """Frames `start` to `start + count` of `seed`, and their truth. The noise has unit variance.
 
@@ -56,11 +57,17 @@ def simulate(
             10·log10(K·L) above the SNR of a sample (57.1 dB at Table I size). One value, or one per frame.
         tx_power_dbm: sets the level through the link budget instead. With neither, the scenario's power does.
         noise: whether to add the noise. The signal and the truth are the same either way.
+        render: whether to make the samples. Without, they are NaN and take no memory; a bound does not read them.
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)
-    check_bytes(count * frame_bytes_of(scenario), f"{count} frames", "simulate fewer at a time, moving `start` on")
+    size = frame_bytes_of(scenario, with_samples=render)
+    check_bytes(count * size, f"{count} frames", "simulate fewer at a time, moving `start` on")
     scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
+    if not render:
+        pilots = pilots_of(scenario, stream.device).expand(count, -1, -1)
+        blank = pilots.new_full((), torch.nan).expand_as(pilots)
+        return Frames(blank, pilots, scene.setup).with_grid(grid_of(scenario)), scene.truth
     return render_frames(scenario, scene, stream, noise), scene.truth
 
 

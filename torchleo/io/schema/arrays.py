@@ -12,13 +12,13 @@ from torchleo.core.batch import compact, is_shared
 from torchleo.io.schema.transmitter import EARTH_FIXED, LOCAL, ON_GROUND
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.setup import Prior, Search, Setup
+from torchleo.signal.setup import SIGMAS, Prior, Search, Setup
 from torchleo.simulator.scene import UNSURE_GAIN
 
 # Version 2 has the arrays that version 1 would have ignored. A file that needs none of them is written as version 1.
 FORMAT_VERSION = 2
 SEARCH = tuple(field.name for field in dataclasses.fields(Search))
-_GEOMETRY = {"ris_position": (3,), "ris_rotation": (3, 3), **dict.fromkeys(LOCAL, (3,))}
+_GEOMETRY = {"ris_position": (3,), "ris_rotation": (3, 3), **dict.fromkeys(LOCAL + SIGMAS, (3,)), "ground_height": ()}
 _TRUTH = {
     "true_position": (3,),
     "true_clock_bias": (),
@@ -45,9 +45,10 @@ PER_FRAME: dict[str, tuple[int, ...]] = {
 SIGNALS = ("samples", "spectrum")
 GRIDS = (*SIGNALS, "pilots", "ris_profile")
 _RADIO = ("carrier_hz", "centre_hz", "subcarrier_spacing_hz", "cp_fraction", "phase_compensation", "ici")
-_SURFACE = ("ris_shape", "ris_spacing", "ris_isotropic")
+_SURFACE = ("ris_shape", "ris_spacing", "ris_isotropic", "near_field")
 NAMES = (*GRIDS, *_SURFACE, *_RADIO, *SEARCH, *PER_FRAME, "prior_echoes", "format_version", "matlab_layout")
 _SINCE_VERSION_2 = {"spectrum", "centre_hz", "phase_compensation", "ris_spacing", "ris_isotropic", "tx_position"}
+_SINCE_VERSION_2 |= {"near_field", "ground_height", *SIGMAS}
 
 
 def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> Setup:
@@ -129,6 +130,7 @@ def _constants_of(setup: Setup) -> dict[str, Any]:
         "ici": None if numerology.ici else 0,
         "ris_spacing": setup.ris_spacing,
         "ris_isotropic": setup.ris_isotropic or None,
+        "near_field": setup.near_field or None,
         "prior_echoes": None if setup.prior is None or setup.prior.echoes else 0,
     }
     return {

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchleo.core.errors import InputError
-from torchleo.signal.setup import check_real_profile
+from torchleo.signal.setup import SIGMAS, check_real_profile
 
 _COMPLEX = ("samples", "pilots", "ris_profile", "true_gains")
 _RADIO_RANGES = {
@@ -33,7 +33,7 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
         values = np.array(values.real, np.float64, order="C")
     if name == "pilots":
         require((np.abs(values).max((1, 2)) > 1e-30).all(), "pilots are all 0 in a frame")
-    elif name in ("phase_compensation", "ici", "ris_isotropic", "prior_echoes"):
+    elif name in ("phase_compensation", "ici", "ris_isotropic", "near_field", "prior_echoes"):
         require(np.isin(values, (0, 1)).all(), f"{name} must be 0 or 1")
     elif name == "ris_profile":
         largest = np.abs(values).max()
@@ -51,7 +51,7 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
         )
     elif name in ("noise_variance", "prior_rough_fix_sigma"):
         require((values > 0).all(), f"{name} must be above 0")
-    elif name in ("prior_max_clock_bias", "prior_max_cfo", "prior_gain_uncertainty"):
+    elif name in ("prior_max_clock_bias", "prior_max_cfo", "prior_gain_uncertainty", *SIGMAS):
         require((values >= 0).all(), f"{name} must not be negative")
     return values
 

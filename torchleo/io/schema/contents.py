@@ -16,7 +16,7 @@ from torchleo.io.schema.layout import Field, grid_fields, profile_as_grid, small
 from torchleo.io.schema.transmitter import superseded
 from torchleo.io.stored import Stored, reading
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.setup import Search
+from torchleo.signal.setup import SIGMAS, Search
 
 # How often a file may repeat a constant, once for each frame.
 _MAX_REPEATS = 2**22
@@ -46,7 +46,10 @@ class Contents:
         self.rows = self._count_rows()
         """The length of the frame axis."""
         for name in (name for name in PER_FRAME if name in arrays):
-            self.fields[name] = small_field(name, arrays[name], PER_FRAME[name], self.rows, frames_last)
+            # One standard deviation may stand for all three axes.
+            size = math.prod(arrays[name].shape)
+            shape = () if name in SIGMAS and size != 3 and size in (1, self.rows) else PER_FRAME[name]
+            self.fields[name] = small_field(name, arrays[name], shape, self.rows, frames_last)
         self.ici_is_open = self.signal == "spectrum" and "pilots" in arrays and "ici" not in arrays
         """Whether only the signal can tell if the spectrum holds inter-carrier interference."""
         self.constants = self._constants(symbols, subcarriers)
@@ -60,6 +63,8 @@ class Contents:
             values = field.read(rows)
         with np.errstate(all="ignore"):
             values = checked(name, values)
+        if name in SIGMAS and values.ndim == 1:
+            values = values[:, None].repeat(3, 1)
         if field.frames == 1 and name not in SIGNALS:
             self._shared[name] = values.copy()
         return values
@@ -135,6 +140,7 @@ class Contents:
             "search": Search(**limits),
             "ris_spacing": spacing and checked_spacing(spacing, numerology.wavelength),
             "ris_isotropic": bool(self._number("ris_isotropic")),
+            "near_field": bool(self._number("near_field")),
             "tx_on_ground": "tx_position" in self._arrays,
             "prior_echoes": bool(self._number("prior_echoes", 1)),
         }
