@@ -24,9 +24,9 @@ _PROFILES = 5
 # A real surface also reflects specularly, whatever its profile: this share of the path's energy, for each unit of the
 # gain's relative variance. With the usual variance it is 3%, a judgement.
 _SPECULAR_SHARE = 0.2
-import os
-
-_MISMATCH = float(os.environ.get("MM", 1))  # noqa
+# Real echoes are few, and not spread as the profiles have them. That adds this share to the direct delay's variance,
+# on validation frames of `dense-urban` and `traced-city`.
+_MISMATCH = 1.0
 
 
 class EchoLikelihood(Likelihood):

@@ -37,7 +37,7 @@ class Profiles(Batch):
     """Some power-delay profiles for each frame, ready to score a static channel."""
 
     transform: Complex128[Tensor, "frames bands profiles outputs"]
-    """Multiplies a row vector. The first output is its direct path's least-squares gain, and the others its whitened rest."""
+    """Multiplies a row vector. The first output is the direct path's least-squares gain; the rest are whitened."""
     precision: Float64[Tensor, "frames 1 profiles"]
     """One over the variance of that gain."""
     direct_energy: Float64[Tensor, "frames 1 profiles"]

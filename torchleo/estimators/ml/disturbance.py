@@ -23,9 +23,9 @@ from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 # The field's power in one resolution cell, over the path's, is log-uniform between these.
 _LEVELS, _LEVEL_POINTS = (2e-5, 0.1), 16
-# The field is strongest at the path itself, and so few terms leave its power uncertain. These factors on the two
-# estimates make the 95% region hold on validation frames of `dense-urban`, `traced-city` and `harsh`.
-_FROM_LEVEL, _FROM_QUADRATURE = 2.0, 2.0
+# The field is strongest in the path's own direction, and so few terms leave its power uncertain. These factors on the
+# variances make the 95% region hold on validation frames of `dense-urban` and `traced-city`.
+_ON_DIRECTION, _ON_QUADRATURE = 4.5, 3.0
 # Beams that are all alike excite few modes of the surface. A mode this much weaker than with random profiles is absent.
 _RIDGE = 1e-6
 
@@ -79,11 +79,12 @@ class Disturbance:
         levels, chance = _levels(probability.device), probability[:, None, None]
         prior = torch.where(levels > 0, chance / _LEVEL_POINTS, 1 - chance)
         weights = (prior.log() + self.log_likelihoods).nan_to_num(0.0).softmax(-1)
-        level, over_noise = (weights @ levels).sqrt(), self.strength[..., None] * levels
+        amplitude, over_noise = weights @ levels.sqrt(), self.strength[..., None] * levels
         # A Wiener filter leaves of the quadrature what is not noise.
         quadrature = self.quadrature * (weights * over_noise / (1 + over_noise)).sum(-1)
-        covariance = _FROM_LEVEL * self.unit_covariance * level[:, :, None] * level[:, None]
-        covariance = covariance + _FROM_QUADRATURE * quadrature[:, :, None] * quadrature[:, None]
+        covariance = self.unit_covariance * amplitude[:, :, None] * amplitude[:, None]
+        covariance[:, 1:, 1:] *= _ON_DIRECTION
+        covariance = covariance + _ON_QUADRATURE * quadrature[:, :, None] * quadrature[:, None]
         identity = torch.eye(size, dtype=torch.float64, device=levels.device)
         place = torch.cat([identity[RIS_DELAY, None], identity[COSINES]])
         return place.mT @ covariance.nan_to_num(0.0, 0.0, 0.0) @ place
