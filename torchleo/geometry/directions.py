@@ -51,3 +51,8 @@ def rotation_about(axis_angle: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "
     turn = torch.linalg.vector_norm(axis_angle, dim=-1)[..., None, None] / torch.pi
     identity = torch.eye(3, dtype=cross.dtype, device=cross.device)
     return identity + turn.sinc() * cross + 0.5 * (turn / 2).sinc().square() * (cross @ cross)
+
+
+def across(vector: Tensor, direction: Tensor) -> Tensor:
+    """The part of a vector that is at right angles to a unit vector."""
+    return vector - dot(vector, direction)[..., None] * direction

@@ -101,3 +101,8 @@ def angle_gradients(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "
     x, y, z = direction.unbind(-1)
     level = 1 - z.square()
     return torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1).unflatten(-1, (2, 2))
+
+
+def fraunhofer_distance(shape: tuple[int, int], spacing_ratio: tuple[float, float], wavelength: float) -> float:
+    """2D²/λ in metres, for the surface's diagonal D. From there on, a plane wave errs by under π/8 at any element."""
+    return wavelength / 2 * sum((side * ratio) ** 2 for side, ratio in zip(shape, spacing_ratio, strict=True))

@@ -13,12 +13,12 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
-from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot
-from torchleo.geometry.surface import element_offsets, per_axis, steering
+from torchleo.geometry.surface import per_axis, steering
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINE_RATES, COSINES, DELAYS, RATES, position_of, velocity_of
+from torchleo.model.state import COSINE_RATES, COSINES, CURVATURE, DELAYS, RATES, position_of, velocity_of
+from torchleo.model.wavefront import response_and_slopes, surface_response
 from torchleo.signal.bands import Bands, WeightedBands
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_response
@@ -29,7 +29,7 @@ class Jacobian:
     """The distinct factors of the Jacobian's columns. In each, rows 0 and 1 are the direct and the RIS path."""
 
     slow: Complex128[Tensor, "frames points slow symbols"]
-    """The paths; their derivatives by the range rate; the RIS path's by the cosines, and by their rates."""
+    """The paths; their derivatives by the range rate; the RIS path's by the rest of the state."""
     band: Complex128[Tensor, "frames points 4 size"]
     """The paths; their derivatives by delay."""
 
@@ -60,9 +60,11 @@ def jacobian(
     turning = slow_time_response(numerology, state[..., RATES])
     ris = _array_gains(setup, state) * turning[..., 1:, :]
     paths = torch.cat([turning[..., :1, :], ris[..., :1, :]], -2)
-    slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:, :]]
+    slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:3, :]]
     if setup.moving:
-        slow.append(ris[..., 1:, :] * centred_times(numerology, device))
+        slow.append(ris[..., 1:3, :] * centred_times(numerology, device))
+    if setup.near_field:
+        slow.append(ris[..., 3:, :])
     band = bands.response_and_slope(state[..., DELAYS], focus[:, None, None])
     return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
 
@@ -145,30 +147,22 @@ def profile_with_motion(
     receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
     bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
     motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
-    turned = steering(
-        setup.ris_shape, per_axis(state[..., None, COSINE_RATES], setup.spacing_ratio) * times[:, None], dtype
-    )
+    turn = state[..., None, COSINE_RATES] * times[:, None]
+    if setup.near_field:
+        curvature = state[..., CURVATURE, None]
+        cosines, later = state[..., None, COSINES] + turn, curvature / (1 + curvature * receding * times)
+        turned = surface_response(setup, cosines.flatten(1, 2), later.flatten(1), dtype).unflatten(1, later.shape[1:])
+        turned = turned * surface_response(setup, state[..., COSINES], curvature[..., 0], dtype).conj()[:, :, None]
+    else:
+        turned = steering(setup.ris_shape, per_axis(turn, setup.spacing_ratio), dtype)
     return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
 
 
-def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 3 symbols"]:
-    """The array gain g[l] = Σ_n ω[l,n]·a_n, and its derivatives by the two direction cosines."""
-    profile = setup.ris_profile
-    response = steering(setup.ris_shape, setup.spatial_frequency(state[..., COSINES]), profile.dtype)
-    weights = response[..., None, :] * _steering_factors(
-        setup.ris_shape, setup.spacing_ratio, profile.dtype, state.device
-    )
+def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points rows symbols"]:
+    """The array gain g[l] = Σ_n ω[l,n]·a_n, and its derivatives as `response_and_slopes` lists them."""
+    weights = response_and_slopes(setup, state[..., COSINES], state[..., CURVATURE])
     if setup.moving:
         gains = weights @ profile_with_motion(setup, state).mT
     else:
-        gains = (weights.flatten(1, 2) @ profile.mT).unflatten(1, (-1, 3))
+        gains = (weights.flatten(1, 2) @ setup.ris_profile.mT).unflatten(1, weights.shape[1:3])
     return gains.to(torch.complex128)
-
-
-@constant_table
-def _steering_factors(
-    shape: tuple[int, int], spacing_ratio: tuple[float, float], dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    """What turns a steering vector into itself, and into its derivatives by the two cosines: [3, elements]."""
-    slopes = 1j * math.pi * per_axis(element_offsets(shape, device).mT, spacing_ratio).mT
-    return torch.cat([torch.ones_like(slopes[:1]), slopes]).to(dtype)

@@ -11,6 +11,7 @@ from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.directions import dot, length_and_direction, to_local
 from torchleo.geometry.surface import cosines_of, element_amplitude, line_steering, steering
+from torchleo.model.wavefront import surface_response
 from torchleo.signal.frames import Truth
 from torchleo.signal.setup import Setup
 
@@ -73,10 +74,18 @@ def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames poin
     return pattern * last_leg * rays.direct_length / inbound_length
 
 
-def array_gain(setup: Setup, departure: Float64[Tensor, "frames times 3"]) -> Complex[Tensor, "frames symbols"]:
-    """g[l] = Σ_n ω[l,n]·exp(j(2π/λ) p_n·(u_sat + u_ue)), for one direction or for one in each symbol."""
-    frequency = setup.spatial_frequency(cosines_of(departure))
+def array_gain(
+    setup: Setup, departure: Float64[Tensor, "frames times 3"], distance: Float64[Tensor, "frames times"] | None = None
+) -> Complex[Tensor, "frames symbols"]:
+    """g[l] = Σ_n ω[l,n]·exp(j(2π/λ) p_n·(u_sat + u_ue)), for one direction or for one in each symbol.
+
+    In the near field, and given the user's distance, the phases are those of spherical waves.
+    """
     profile = setup.ris_profile
+    if setup.near_field and distance is not None:
+        response = surface_response(setup, cosines_of(departure), distance.reciprocal(), profile.dtype)
+        return (response @ profile.mT)[:, 0] if departure.shape[1] == 1 else (response * profile).sum(-1)
+    frequency = setup.spatial_frequency(cosines_of(departure))
     if departure.shape[1] == 1:
         return (steering(setup.ris_shape, frequency, profile.dtype) @ profile.mT)[:, 0]
     along_x, along_z = (line_steering(setup.ris_shape[i], frequency[..., i], profile.dtype) for i in (0, 1))

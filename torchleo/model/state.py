@@ -6,6 +6,7 @@ A state is a float64 vector of:
     2, 3   their range rates, in m/s, positive for a path that shortens
     4, 5   the direction cosines of the user from the RIS, along its x and z
     6, 7   for a user who may move, the rates of those cosines, in 1/s
+    last   in the near field, the wavefront's curvature: one over the distance from the RIS, in 1/m
 
 Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
 delay and range rate (which stand for the clock bias and the CFO), and the velocity if the user may move.
@@ -17,7 +18,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.geometry.directions import dot, to_global, to_local
+from torchleo.geometry.directions import across, dot, to_global, to_local
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, direction_from
 from torchleo.model.rays import Rays, cast_rays
@@ -25,13 +26,19 @@ from torchleo.signal.setup import Setup
 
 DIRECT_DELAY, RIS_DELAY, DIRECT_RATE, RIS_RATE = range(4)
 DELAYS, RATES, COSINES, COSINE_RATES = slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8)
+CURVATURE = -1
 # Towards the singular direction the range runs away; no position is put farther than this many search limits.
 _FARTHEST = 4.0
 
 
 def state_size(setup: Setup) -> int:
-    """8 for a user who may move, else 6."""
-    return 8 if setup.moving else 6
+    """6, with 2 more for a user who may move, and 1 more in the near field."""
+    return 6 + 2 * setup.moving + setup.near_field
+
+
+def farthest_distance(setup: Setup) -> float:
+    """From the RIS, of any position that an estimator gives."""
+    return _FARTHEST * setup.search.max_extra_path
 
 
 def range_rate_difference(rays: Rays) -> Float64[Tensor, "frames points"]:
@@ -55,9 +62,10 @@ def state_of(
     parts = [
         torch.stack([zero, extra_path_at_mid_frame(setup, rays), zero, difference], -1),
         cosines_of(rays.departure),
-        cosines_of(to_local(setup.ris_rotation[:, None], turning)),
     ]
-    return torch.cat(parts, -1)[..., : state_size(setup)]
+    parts += [cosines_of(to_local(setup.ris_rotation[:, None], turning))] if setup.moving else []
+    parts += [rays.distance.reciprocal()[..., None]] if setup.near_field else []
+    return torch.cat(parts, -1)
 
 
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
@@ -70,7 +78,7 @@ def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> 
 
     def along(extra_path: Tensor) -> Tensor:
         distance = range_from_ris(extra_path, outward, setup.to_satellite[:, None])
-        farthest = _FARTHEST * setup.search.max_extra_path
+        farthest = farthest_distance(setup)
         distance = torch.where(extra_path > 0, torch.where(distance > 0, distance, farthest), 0)
         return setup.ris_position[:, None] + distance.clamp(1e-3, farthest)[..., None] * outward
 
@@ -102,9 +110,9 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
     """The Jacobians that carry information about the state over to the user."""
     mid_time, distance = setup.numerology.mid_time, rays.distance[..., None]
     outward, skyward = rays.outward, rays.skyward
-    closing = _across(setup.sat_velocity[:, None] - velocity, skyward) / rays.direct_length[..., None]
-    closing_at_rest = _across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
-    sideways = _across(velocity, outward)
+    closing = across(setup.sat_velocity[:, None] - velocity, skyward) / rays.direct_length[..., None]
+    closing_at_rest = across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
+    sideways = across(velocity, outward)
     by_velocity = _by_velocity(setup, rays)
     cosines = by_velocity[..., 1:, :]
 
@@ -130,16 +138,16 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
     of_user[..., 4, :3] = -closing
     of_user[..., 4, 4] = 1
     of_user[..., 4, 5:] = -skyward
-    unknowns = 8 if setup.moving else 5
-    return Sensitivity(of_state[..., : state_size(setup), :unknowns], of_user[..., :unknowns])
-
-
-def _across(vector: Tensor, direction: Tensor) -> Tensor:
-    return vector - dot(vector, direction)[..., None] * direction
+    rows, unknowns = (8, 8) if setup.moving else (6, 5)
+    of_state = of_state[..., :rows, :unknowns]
+    if setup.near_field:
+        of_curvature = torch.nn.functional.pad(-outward / distance.square(), (0, unknowns - 3))
+        of_state = torch.cat([of_state, of_curvature[..., None, :]], -2)
+    return Sensitivity(of_state, of_user[..., :unknowns])
 
 
 def _by_velocity(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points 3 3"]:
     """Derivatives by the user's velocity: of the difference of the range rates, and of the two cosine rates."""
     axes = setup.ris_rotation.mT[:, None, ::2]
-    cosines = _across(axes, rays.outward[..., None, :]) / rays.distance[..., None, None]
+    cosines = across(axes, rays.outward[..., None, :]) / rays.distance[..., None, None]
     return torch.cat([-(rays.outward + rays.skyward)[..., None, :], cosines], -2)

@@ -157,6 +157,11 @@ class User(Section):
         """The farthest that the user is ever drawn from `origin`."""
         return max(math.dist(point, origin) for point in ([self.position] if self.position else self.corners))
 
+    def nearest_to(self, origin: tuple[float, float, float]) -> float:
+        """The nearest that the user is ever drawn to `origin`."""
+        spans = zip(origin, (self.x, self.y, self.z), strict=True)
+        return math.dist(self.position or [min(max(value, low), high) for value, (low, high) in spans], origin)
+
     def reach(self, origin: tuple[float, float, float]) -> float:
         """The farthest that the receiver may be from `origin`, by what it is told."""
         points = self.corners if self.region or self.position is None else [self.position]

@@ -15,7 +15,7 @@ from torchleo.core.batch import Batch, compact, is_complex
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import checked_spacing
 from torchleo.geometry.directions import length_and_direction, to_local
-from torchleo.geometry.surface import cosines_of, in_half_wavelengths, per_axis
+from torchleo.geometry.surface import cosines_of, fraunhofer_distance, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
 
 SIGMAS = ("ris_position_sigma", "ris_orientation_sigma_deg", "sat_position_sigma", "sat_velocity_sigma")
@@ -169,6 +169,11 @@ class Setup(Batch):
     def spacing_ratio(self) -> tuple[float, float]:
         """The elements' spacing along x and z, in half wavelengths. Above 1 there are grating lobes."""
         return in_half_wavelengths(self.ris_spacing, self.numerology.wavelength)
+
+    @property
+    def fraunhofer_distance(self) -> float:
+        """Of the surface, in metres."""
+        return fraunhofer_distance(self.ris_shape, self.spacing_ratio, self.numerology.wavelength)
 
     def spatial_frequency(self, departure: Float64[Tensor, "frames points 2"]) -> Float64[Tensor, "frames points 2"]:
         """The phase step from element to element, over π, of the path that leaves with these direction cosines."""

@@ -18,8 +18,9 @@ from torchleo.core.errors import InputError
 from torchleo.core.phases import phasor, power
 from torchleo.core.streams import Stream
 from torchleo.geometry.directions import length_and_direction, to_local
-from torchleo.geometry.surface import cosines_of, in_half_wavelengths, per_axis, steering
+from torchleo.geometry.surface import cosines_of, steering
 from torchleo.io.arrays import as_codebook, file_stamp, read_codebook
+from torchleo.model.wavefront import surface_response
 from torchleo.scenario.settings import Ris
 from torchleo.signal.setup import Setup, check_real_profile
 
@@ -35,17 +36,16 @@ def random_profiles(ris: Ris, symbols: int, stream: Stream) -> Complex64[Tensor,
 
 
 def beam_profiles(
-    ris: Ris,
-    wavelength: float,
-    rotation: Float64[Tensor, "frames 3 3"],
-    to_satellite: Float64[Tensor, "frames 3"],
-    to_aims: Float64[Tensor, "frames symbols 3"],
+    setup: Setup, to_aims: Float64[Tensor, "frames symbols 3"], bits: int | None
 ) -> Complex64[Tensor, "frames symbols elements"]:
-    """ω_l = (a(θ_rs) ⊙ a(θ_l))*: each symbol's beam points along a global vector from the RIS."""
-    both = length_and_direction(to_satellite)[1][:, None] + length_and_direction(to_aims)[1]
-    frequency = per_axis(cosines_of(to_local(rotation[:, None], both)), in_half_wavelengths(ris.spacing, wavelength))
-    profile = steering(ris.shape, -frequency)
-    return profile if ris.phase_bits is None else quantised(profile, ris.phase_bits)
+    """ω_l = (a(θ_rs) ⊙ a(θ_l))*: each symbol's beam points along a global vector from the RIS.
+
+    In the near field it is focused on that vector's end.
+    """
+    distance, outward = length_and_direction(to_aims)
+    cosines = cosines_of(to_local(setup.ris_rotation[:, None], outward))
+    profile = surface_response(setup, cosines, distance.reciprocal()).conj_physical_()
+    return profile if bits is None else quantised(profile, bits)
 
 
 def quantised(profile: Complex64[Tensor, "*batch"], bits: int) -> Complex64[Tensor, "*batch"]:

@@ -37,12 +37,12 @@ def _ris_response(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames symb
     offset = (truth.position - setup.ris_position)[:, None]
     distance, outward = length_and_direction(offset)
     if truth.velocity is None:
-        return array_gain(setup, to_local(setup.ris_rotation[:, None], outward)).to(torch.complex128)
+        return array_gain(setup, to_local(setup.ris_rotation[:, None], outward), distance).to(torch.complex128)
     numerology = setup.numerology
     step = truth.velocity[:, None] * (numerology.symbol_times(setup.device) - numerology.mid_time)[:, None]
     later_distance, later_outward = length_and_direction(offset + step)
     bend = later_distance - distance - dot(step, outward)
-    response = array_gain(setup, to_local(setup.ris_rotation[:, None], later_outward))
+    response = array_gain(setup, to_local(setup.ris_rotation[:, None], later_outward), later_distance)
     return response * phasor(-bend / numerology.wavelength) * (distance / later_distance)
 
 

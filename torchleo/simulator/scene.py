@@ -16,6 +16,8 @@ from torchleo.core.errors import InputWarning
 from torchleo.core.streams import Stream
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.orbit import circular_orbit
+from torchleo.geometry.surface import fraunhofer_distance, in_half_wavelengths
+from torchleo.model.wavefront import NEAREST_SEARCHED
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
@@ -35,6 +37,8 @@ from torchleo.simulator.profiles import (
 # The gain uncertainty of a receiver that is told to expect a real surface and a real channel. It is a
 # judgement: about the 3 to 5 dB that lossy elements cost.
 UNSURE_GAIN = 0.4
+# Within this share of the Fraunhofer distance, a plane wave misses a tenth of the RIS path's energy.
+_NEAREST_PLANE = 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,6 +106,27 @@ def prior_of(scenario: Scenario, count: int, device: torch.device) -> Prior:
     )
 
 
+def warn_of_wavefronts(scenario: Scenario) -> None:
+    """Warn if plane waves are far from the truth, or spherical ones more curved than the estimators search for."""
+    ris, wavelength = scenario.ris, numerology_of(scenario).wavelength
+    limit = fraunhofer_distance(ris.shape, in_half_wavelengths(ris.spacing, wavelength), wavelength)
+    name, nearest = "the user", scenario.user.nearest_to(ris.position)
+    if not ris.near_field and scenario.transmitter is not None:
+        name, nearest = min(
+            (name, nearest),
+            ("the transmitter", math.dist(scenario.transmitter.position, ris.position)),
+            key=lambda item: item[1],
+        )
+    if nearest >= limit * (NEAREST_SEARCHED if ris.near_field else _NEAREST_PLANE):
+        return
+    message = f"{name} may be {nearest:.3g} m from the RIS, whose Fraunhofer distance is {limit:.3g} m; "
+    if ris.near_field:
+        message += f"the estimators search only from {NEAREST_SEARCHED * limit:.3g} m on, and may miss a nearer user"
+    else:
+        message += "plane waves are materially wrong there, so set ris.near_field = true"
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
 def told_of_errors(effects: Effects, count: int, device: torch.device) -> dict[str, Any]:
     """The fields of a `Setup` that say how large the errors of the geometry are. Their draws stay unknown."""
     sigmas = (
@@ -117,6 +142,7 @@ def told_of_errors(effects: Effects, count: int, device: torch.device) -> dict[s
 def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
     """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
     ris, count, device = scenario.ris, stream.count, stream.device
+    warn_of_wavefronts(scenario)
     truth = _draw_user(scenario, stream)
     truth = truth if position is None else truth.replace(position=position)
     sat_position, sat_velocity, sat_acceleration = _draw_transmitter(scenario, stream)
@@ -130,15 +156,12 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
     source = own_source(ris, symbols)
     if source is None and ris.profile == "dft":
         source = _whole_dft(ris.shape, symbols, device)
-    if isinstance(source, Tensor | SteeredProfile):
+    beams = source is None and ris.profile in ("beam", "paper-beam")
+    if beams or isinstance(source, Tensor | SteeredProfile):
         profile = torch.ones((), dtype=torch.complex64, device=device).expand(count, symbols, math.prod(ris.shape))
-    elif source is not None or ris.profile in ("random", "fixed"):
+    else:
         # A function is shown random profiles, to draw on. The paper's beams would show it the truth.
         profile = random_profiles(ris, symbols, stream)
-    else:
-        scatter = sigma[:, None] * stream.normal("aims", symbols, 3)
-        to_aims = (centre - ris_position)[:, None] + scatter
-        profile = beam_profiles(ris, numerology.wavelength, ris_rotation, sat_position - ris_position, to_aims)
     setup = Setup(
         numerology=numerology,
         ris_shape=ris.shape,
@@ -156,6 +179,9 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         near_field=ris.near_field,
         **told_of_errors(scenario.effects, count, device),
     )
+    if beams:
+        to_aims = (centre - ris_position)[:, None] + sigma[:, None] * stream.normal("aims", symbols, 3)
+        setup = setup.replace(ris_profile=beam_profiles(setup, to_aims, ris.phase_bits))
     if source is not None:
         setup = setup.replace(ris_profile=commanded(source, setup, ris.phase_bits))
     return Scene(setup, truth)

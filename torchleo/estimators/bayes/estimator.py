@@ -13,13 +13,15 @@ from torchleo.estimators.bayes.echo_likelihood import EchoLikelihood
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of, nan_where_not_finite
+from torchleo.estimators.ml.curvature import reconciled
 from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.estimator import Iterations, Solution, solve
-from torchleo.estimators.model_error import point_error, point_slopes
+from torchleo.estimators.model_error import model_error, point_slopes
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import angle_gradients, cosines_of, grating_lobes, nearest_to_boresight
+from torchleo.model.geometry_errors import geometry_errors, has_geometry_errors
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import (
     COSINES,
@@ -27,6 +29,7 @@ from torchleo.model.state import (
     DIRECT_DELAY,
     DIRECT_RATE,
     RATES,
+    RIS_RATE,
     position_of,
     sensitivity,
     state_of,
@@ -72,8 +75,12 @@ def posterior_mean(snapshot: Snapshot) -> Fix:
 
 def bayes_fix(solution: Solution) -> Fix:
     """The fix of `bayes`, from the fits of `ml`."""
-    likelihood = EchoLikelihood(solution) if solution.snapshot.setup.expects_echoes else Likelihood(solution)
-    return nan_where_not_finite(posterior(likelihood, Sampling()).fix)
+    setup = solution.snapshot.setup
+    fix = posterior((EchoLikelihood if setup.expects_echoes else Likelihood)(solution), Sampling()).fix
+    if setup.expects_echoes and setup.near_field:
+        # The profiles hang on a direct path, and in the near field a user is located without one too.
+        fix = posterior(Likelihood(solution), Sampling()).fix.where(solution.diagnosis.direct_missing, fix)
+    return nan_where_not_finite(fix)
 
 
 def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
@@ -82,8 +89,11 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     solution, setup = likelihood.solution, likelihood.snapshot.setup
     position_prior, prior = PositionPrior.of(setup), prior_mean(setup)
     states, information = likelihood.peaks()
+    if setup.near_field:
+        states = reconciled(setup, states, information)[0]
     maxima, centres, precisions = _laplace(setup, states, information, prior)
-    error = point_error(point_slopes(setup, maxima[:, :1, :3])[:, 0], information[:, 0], likelihood.state_error)
+    error = model_error(setup, maxima[:, :1, :3], information[:, 0], likelihood.state_error).of_point
+    error = error * (solution.diagnosis.detected & sampling.with_model_error)[:, None, None]
     peaks = GaussianProposal.of(
         _moved_into_the_box(position_prior, centres, precisions, error), precisions, sampling.at_each_peak
     )
@@ -162,7 +172,11 @@ def fix_at(
     of_angles = angle_gradients(rays.departure[:, 0]) @ sensitivities.of_state[:, 0, COSINES]
     slopes = torch.cat([sensitivities.of_user[:, 0, 3:], of_angles], 1)[..., :4]
     clock_variance, cfo_variance, *angle_variances = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
-    rate_variance = likelihood.noise[:, 0] / (2 * solution.best.known_gain_information[:, 0, DIRECT_RATE])
+    if has_geometry_errors(setup):
+        further = geometry_errors(setup, rays).of_user[:, 0, 3:].square().sum(-1)
+        clock_variance, cfo_variance = clock_variance + further[:, 0], cfo_variance + further[:, 1]
+    path = torch.where(solution.diagnosis.direct_missing, RIS_RATE, DIRECT_RATE)[:, None]
+    rate_variance = likelihood.noise[:, 0] / (2 * solution.best.known_gain_information[:, 0].gather(1, path)[:, 0])
     cfo_std = (cfo_variance + rate_variance + solution.diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT
     if setup.moving:
         cfo_std = solution.fix.cfo_std.where(solution.fix.ok, setup.search.max_speed / SPEED_OF_LIGHT)

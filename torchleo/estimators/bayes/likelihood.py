@@ -17,17 +17,16 @@ from torchleo.estimators.correlation import array_energy, correlate, energy_tabl
 from torchleo.estimators.ml.estimator import Solution
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.reporting import scaled_information
-from torchleo.geometry.surface import cosines_of, steering
+from torchleo.geometry.surface import cosines_of
 from torchleo.model.jacobian import profile_with_motion
 from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import DIRECT_DELAY, RATES, extra_path_at_mid_frame
+from torchleo.model.wavefront import surface_response
 from torchleo.signal.bands import WeightedBands
 from torchleo.signal.snapshot import slow_time_response
 
 # Ten times the gains' change over a Table I frame, which also covers what leaks between subcarriers.
 _LEAST_GAIN_UNCERTAINTY = 1e-3
-# That the RIS path is disturbed, if the prior distrusts its gain.
-_PROBABILITY_OF_FLAWS = 0.9
 
 
 class RisPath(NamedTuple):
@@ -71,7 +70,7 @@ class Likelihood:
         self.solution = solution
         self.snapshot, self.weight, self.noise = snapshot, best.weight, diagnosis.effective_noise[:, None]
         detected = diagnosis.detected[:, None]
-        self.anchor = best.state[:, 0] * detected
+        self.anchor, self.direct_missing = solution.state * detected, diagnosis.direct_missing[:, None]
         profile, self.energy_table = setup.ris_profile, solution.energy_table
         if setup.moving:
             profile = profile_with_motion(setup, best.state)[:, 0].where(detected[..., None], profile)
@@ -101,8 +100,16 @@ class Likelihood:
             self.noise / (2 * bandwidth * alone.clamp_min(1e-30)),
         ).clamp_max(setup.numerology.range_cell**2)
         self.gain_variance = setup.prior.gain_uncertainty.clamp_min(_LEAST_GAIN_UNCERTAINTY).square()[:, None]
-        flawed = (setup.prior.gain_uncertainty > 0).double() * _PROBABILITY_OF_FLAWS
-        self.state_error = diagnosis.disturbance.covariance(flawed, best.state.shape[-1]) * detected[..., None]
+        if setup.near_field:
+            # Without a direct path the link budget has no scale, so the fit's own gain stands in.
+            fitted = best.gains[..., 1].abs() / relative_amplitude(
+                setup, cast_rays(setup, solution.fix.position[:, None])
+            )
+            self.direct_amplitude = fitted.where(self.direct_missing, self.direct_amplitude)
+            self.gain_variance = self.gain_variance.masked_fill(self.direct_missing, 1.0)
+            self.echoes = self.echoes & ~self.direct_missing
+        disturbed = diagnosis.disturbance.covariance((setup.prior.gain_uncertainty > 0) | diagnosis.echoes)
+        self.state_error = (solution.bounce_error + disturbed) * detected[..., None]
         """The covariance by which the model's faults move the state."""
         self.status = diagnosis.status
         self.geometry_status = solution.fix.status
@@ -115,7 +122,10 @@ class Likelihood:
 
         # The RIS path's correlation with the data and its energy, once the direct path is projected out of both.
         static_data = self.tables.static_data.conj()[..., None]
-        direct_norm, on_direct = squared_norm(direct), (direct @ static_data)[..., 0]
+        direct_norm = squared_norm(direct)
+        if snapshot.setup.near_field:
+            direct = direct * ~self.direct_missing[..., None]
+        on_direct = (direct @ static_data)[..., 0]
         overlap = (direct.to(dtype).conj() * path.static).sum(-1)
         on_ris = (path.static @ static_data.to(dtype))[..., 0] - on_direct * overlap / direct_norm
         correlation = (path.dynamic_correlation + self.weight * on_ris).abs() / self.noise
@@ -135,7 +145,8 @@ class Likelihood:
 
     def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
         """The leading term at its maximum, whatever the prior and the link budget say. It lies near these points."""
-        return self.solution.best.explained[:, 0] / self.noise[:, 0]
+        best = self.solution.best
+        return ((best.explained - best.energies[..., 0] * self.direct_missing) / self.noise)[:, 0]
 
     def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
         """The posterior's covariance, with what this likelihood leaves out."""
@@ -145,15 +156,18 @@ class Likelihood:
         """The RIS path that each point would have."""
         snapshot, setup = self.snapshot, self.snapshot.setup
         rays = cast_rays(setup, points[..., :3])
-        frequency = setup.spatial_frequency(cosines_of(rays.departure))
+        cosines = cosines_of(rays.departure)
         ris = snapshot.band_response(points[..., 3] + extra_path_at_mid_frame(setup, rays), dtype)
-        steering_vector = steering(setup.ris_shape, frequency, dtype)
+        steering_vector = surface_response(setup, cosines, rays.distance.reciprocal(), dtype)
         steered = steering_vector @ self.rows.to(dtype)
         if isinstance(snapshot.bands, WeightedBands):
             energy, static = self._energy_on_any_grid(snapshot.bands, steering_vector, ris)
         else:
-            energy = array_energy(self.energy_table, frequency, dtype) * squared_norm(ris)
-            static = steered[..., -1:] * ris
+            if setup.near_field:
+                energy = squared_norm(steering_vector @ self.profile.mT.to(dtype)).double()
+            else:
+                energy = array_energy(self.energy_table, setup.spatial_frequency(cosines), dtype)
+            energy, static = energy * squared_norm(ris), steered[..., -1:] * ris
         amplitude = self.direct_amplitude * relative_amplitude(setup, rays)
         return RisPath((steered[..., :-1] * ris).sum(-1), energy, static, amplitude)
 

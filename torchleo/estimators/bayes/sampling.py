@@ -31,6 +31,8 @@ class Sampling:
     over_prior: int = 320
     at_each_peak: int = 24
     refitted: int = 96
+    with_model_error: bool = True
+    """Whether the points also carry the error of the model."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torchleo.estimators.ml.fitting import free_directions
 from torchleo.geometry.directions import angles
 from torchleo.geometry.surface import angle_gradients, direction_from, grating_lobes
 from torchleo.model.state import COSINES
+from torchleo.model.wavefront import NEAREST_SEARCHED
 from torchleo.signal.setup import Setup
 
 # A cosine that is uniform from -1 to 1 has this variance.
@@ -45,6 +46,7 @@ def direction_of(
     cosines: Float64[Tensor, "frames 2"],
     information: Float64[Tensor, "frames state state"],
     energy_table: Complex64[Tensor, "frames x_lags z_lags"],
+    model_error: Float64[Tensor, "frames state state"],
 ) -> Direction:
     """The direction and its uncertainty, from the Fisher information on the state with all else unknown.
 
@@ -62,7 +64,7 @@ def direction_of(
 
     observed = covariance.masked_fill(unobservable[:, :, None] | unobservable[:, None, :], 0)
     gradients = angle_gradients(direction_from(cosines))
-    angle_variance = ((gradients @ observed) * gradients).sum(-1)
+    angle_variance = ((gradients @ (observed + model_error[:, COSINES, COSINES])) * gradients).sum(-1)
     angle_variance[:, 0] += cone_variance * on_cone
 
     lobes = grating_lobes(cosines, setup.spacing_ratio)
@@ -78,6 +80,7 @@ def _state_covariance(setup: Setup, information: Tensor) -> Float64[Tensor, "fra
     numerology, search, free = setup.numerology, setup.search, free_directions(setup)
     variances = [search.max_extra_path**2] * 2 + [numerology.rate_cell**2] * 2 + [_PRIOR_VARIANCE] * 2
     variances += [search.max_speed**2] * 2 if setup.moving else []
+    variances += [(NEAREST_SEARCHED * setup.fraunhofer_distance) ** -2] if setup.near_field else []
     prior = torch.tensor(variances, dtype=torch.float64, device=setup.device).reciprocal().diag()
     return free @ torch.linalg.inv_ex(free.mT @ (information + prior) @ free)[0] @ free.mT
 

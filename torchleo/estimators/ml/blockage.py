@@ -5,6 +5,8 @@ path's power from symbol to symbol does not depend on the Doppler, and gives a r
 the profiles, and an FFT finds the Doppler.
 """
 
+import math
+
 import torch
 
 from torchleo.core.phases import power, wrap
@@ -13,6 +15,7 @@ from torchleo.estimators.ml.directions import DirectionGrid
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import steering
 from torchleo.model.rays import satellite_to_ris
+from torchleo.model.wavefront import profile_for_search, search_curvatures
 from torchleo.receiver.fine_synchronisation import cfo_limit, without_range_rate
 from torchleo.signal.snapshot import Snapshot, path_constant
 
@@ -20,6 +23,8 @@ from torchleo.signal.snapshot import Snapshot, path_constant
 _THRESHOLD = 25.0
 # Symbols whose power is read. The true direction's score stands about their square root above the sidelobes.
 _SYMBOLS = 64
+# A larger surface has more sidelobes, so more of the best directions are tried.
+_ELEMENTS_FOR_EACH_DIRECTION, _MOST_DIRECTIONS = 100, 16
 
 
 def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
@@ -36,15 +41,20 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
     rows, directions = slice(middle[0], middle[-1] + 1), DirectionGrid(setup)
     share = weights[:, rows] / weights[:, rows].sum(-1, keepdim=True)
     excess = energies[:, rows] - share * energies[:, rows].sum(-1, keepdim=True)
-    scores = directions.beamform(autocorrelation(setup.ris_profile[:, rows], setup.ris_shape, excess)).real
-    cosines = directions.cosines.take_along_dim((scores * directions.visible).argmax(-1)[:, None, None], 1)
-    gain = (steering(setup.ris_shape, setup.spatial_frequency(cosines)) @ setup.ris_profile.mT)[:, 0]
+    count, gains = min(_MOST_DIRECTIONS, math.ceil(math.prod(setup.ris_shape) / _ELEMENTS_FOR_EACH_DIRECTION)), []
+    for curvature in search_curvatures(setup):
+        profile = profile_for_search(setup, curvature)
+        scores = directions.beamform(autocorrelation(profile[:, rows], setup.ris_shape, excess)).real
+        cosines = directions.cosines.take_along_dim((scores * directions.visible).topk(count).indices[..., None], 1)
+        gains.append(steering(setup.ris_shape, setup.spatial_frequency(cosines)) @ profile.mT)
+    gain = torch.cat(gains, 1)
 
     bins, period = 2 * numerology.symbols, SPEED_OF_LIGHT / (numerology.mean_hz * numerology.symbol_period)
     known = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - snapshot.doppler)[:, None]
     offsets = wrap(torch.arange(bins, dtype=torch.float64, device=device) * (period / bins) - known, period)
-    heights = power(torch.fft.fft(matched * gain.conj(), n=bins)) / (power(gain) * weights).sum(-1, keepdim=True)
-    heights = heights.nan_to_num(0.0, 0.0) * (offsets.abs() <= SPEED_OF_LIGHT * cfo_limit(setup) + period / bins)
+    heights = power(torch.fft.fft(matched[:, None] * gain.conj(), n=bins))
+    heights = (heights / (power(gain) * weights[:, None]).sum(-1, keepdim=True)).nan_to_num(0.0, 0.0).amax(1)
+    heights = heights * (offsets.abs() <= SPEED_OF_LIGHT * cfo_limit(setup) + period / bins)
     ris_energy, peak = heights.max(-1)
     range_rate = (known + offsets.gather(1, peak[:, None]))[:, 0]
 

@@ -51,6 +51,8 @@ class Diagnosis:
     """How far phase drift may have moved the direct path's range rate, in (m/s)²."""
     detected: Bool[Tensor, " frames"]
     """Whether the RIS path stands out of the noise, model error included."""
+    direct_missing: Bool[Tensor, " frames"]
+    """Whether the RIS path is detected, and the direct path is not."""
     has_direction: Bool[Tensor, " frames"]
     """Whether the RIS path is detected, or exceeds both the noise threshold and the model error at its delay."""
     status: Int64[Tensor, " frames"]
@@ -99,6 +101,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
     threshold = torch.where(nothing_static, ris_threshold(setup, rate_is_free=True), ris_threshold(setup))
     threshold = for_estimated_noise(threshold, residual.noise_terms)
     detected = ris_energy > threshold * effective_noise
+    direct_missing = detected & (direct_energy <= direct_threshold * effective_noise)
     explains_most = (ris_energy > threshold * noise) & (ris_energy > beyond_noise(residual.at_ris))
 
     # Does the model hold? Only the RIS path's dynamic component tells its direction, and under beams that is little.
@@ -114,7 +117,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
         [
             (~snapshot.finite, Status.NON_FINITE),
             (nothing_static & ~detected, Status.NO_SIGNAL),
-            (detected & (direct_energy <= direct_threshold * effective_noise), Status.NO_DIRECT_PATH),
+            (direct_missing & (not setup.near_field), Status.NO_DIRECT_PATH),
         ],
     )
     status, status_among_echoes = (
@@ -135,6 +138,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
         direct_delay_variance=(noise + _HIDDEN_ECHO_ENERGY * echo_energy) / delay_information,
         drift_rate_variance=drift_energy / known[:, DIRECT_RATE].clamp_min(1e-100),
         detected=detected,
+        direct_missing=direct_missing,
         has_direction=detected | explains_most,
         status=status,
         status_among_echoes=status_among_echoes,

@@ -9,20 +9,23 @@ import dataclasses
 import math
 
 import torch
-from jaxtyping import Complex64, Float64
+from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.fitting import Fit
-from torchleo.geometry.surface import element_offsets, per_axis, steering
+from torchleo.geometry.surface import element_offsets, per_axis
 from torchleo.model.jacobian import profile_with_motion
-from torchleo.model.state import COSINES, RATES, RIS_DELAY
+from torchleo.model.state import COSINES, CURVATURE, RATES, RIS_DELAY
+from torchleo.model.wavefront import surface_response
 from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 # The field's power in one resolution cell, over the path's, is log-uniform between these.
 _LEVELS, _LEVEL_POINTS = (2e-5, 0.1), 16
+# The prior probability that there is a field at all.
+_IF_EXPECTED, _IF_UNEXPECTED = 0.9, 1e-4
 # The field is strongest in the path's own direction, and so few terms leave its power uncertain. These factors on the
 # variances make the 95% region hold on validation frames of `dense-urban` and `traced-city`.
 _ON_DIRECTION, _ON_QUADRATURE = 4.5, 3.0
@@ -42,6 +45,8 @@ class Disturbance:
     """The imaginary part of the fit's error. A single echo puts it along the real part."""
     strength: Float64[Tensor, "frames 3"]
     """What a field of level 1 would put into the quadrature, over the noise."""
+    curvature_share: Float64[Tensor, "frames 2 state"]
+    """From the cosines' variances to the curvature's, which the field raises by as much as theirs. Elsewhere 0."""
 
     @classmethod
     def measure(
@@ -72,11 +77,16 @@ class Disturbance:
         relative = outputs / gain.abs().clamp_min(1e-100)[..., None]
         quadrature = (_of_fitted_modes(relative)[:, None] @ to_state)[:, 0].imag
         likelihoods = torch.stack([of_delay, of_direction, of_direction], 1)
-        return cls(likelihoods, covariance, quadrature, _of_fitted_modes(strength))
+        information = fit.information[:, 0].diagonal(dim1=-2, dim2=-1)
+        share = information.new_zeros(len(information), 2, information.shape[-1])
+        if snapshot.setup.near_field:
+            share[..., CURVATURE] = information[:, COSINES] / (2 * information[:, CURVATURE, None])
+        return cls(likelihoods, covariance, quadrature, _of_fitted_modes(strength), share)
 
-    def covariance(self, probability: Float64[Tensor, " frames"], size: int) -> Float64[Tensor, "frames state state"]:
-        """Of the error that the field causes in a state of this size, given the prior probability that there is one."""
-        levels, chance = _levels(probability.device), probability[:, None, None]
+    def covariance(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
+        """Of the error that the field causes in the state. Unless one is `expected`, the residual must prove it."""
+        levels = _levels(expected.device)
+        chance = torch.where(expected, _IF_EXPECTED, _IF_UNEXPECTED)[:, None, None]
         prior = torch.where(levels > 0, chance / _LEVEL_POINTS, 1 - chance)
         weights = (prior.log() + self.log_likelihoods).nan_to_num(0.0).softmax(-1)
         amplitude, over_noise = weights @ levels.sqrt(), self.strength[..., None] * levels
@@ -85,9 +95,10 @@ class Disturbance:
         covariance = self.unit_covariance * amplitude[:, :, None] * amplitude[:, None]
         covariance[:, 1:, 1:] *= _ON_DIRECTION
         covariance = covariance + _ON_QUADRATURE * quadrature[:, :, None] * quadrature[:, None]
-        identity = torch.eye(size, dtype=torch.float64, device=levels.device)
+        identity = torch.eye(self.curvature_share.shape[-1], dtype=torch.float64, device=levels.device)
         place = torch.cat([identity[RIS_DELAY, None], identity[COSINES]])
-        return place.mT @ covariance.nan_to_num(0.0, 0.0, 0.0) @ place
+        of_curvature = (covariance.diagonal(dim1=-2, dim2=-1)[:, None, 1:] @ self.curvature_share).mT * identity
+        return (place.mT @ covariance @ place + of_curvature).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _modes(snapshot: Snapshot, state: Float64[Tensor, "frames 1 state"]) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,7 +111,7 @@ def _modes(snapshot: Snapshot, state: Float64[Tensor, "frames 1 state"]) -> tupl
     weights = snapshot.bands.symbol_weights(device)[:, None]
     polynomials = _polynomials(setup.ris_shape, setup.spacing_ratio, device)
     turning = slow_time_response(setup.numerology, state[:, 0, RATES].diff())
-    tapers = steering(setup.ris_shape, setup.spatial_frequency(state[..., COSINES])) * polynomials
+    tapers = surface_response(setup, state[..., COSINES], state[..., CURVATURE]) * polynomials
     modes = (tapers @ profile.mT) * turning
     modes = (modes - (weights * modes).mean(-1, keepdim=True)) * weights.sqrt()
     ridge = _RIDGE * squared_norm(profile[:, 0]).double()[:, None] * profile.shape[1] * power(polynomials).mean(-1)

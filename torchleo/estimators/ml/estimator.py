@@ -4,21 +4,23 @@ import dataclasses
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex64
+from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
 
 from torchleo.core.phases import power, unit_norm
-from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
+from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.blockage import synchronised_to_ris_if_blocked
 from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
+from torchleo.estimators.ml.ground_bounce import without_ground_bounce
 from torchleo.estimators.ml.phase_drift import without_phase_drift
 from torchleo.estimators.ml.reporting import report, scaled_information
-from torchleo.estimators.ml.search import Starts, grid_search
+from torchleo.estimators.ml.search import Starts, Tables, grid_search
 from torchleo.estimators.ml.sidelobes import best_other_lobe
 from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
-from torchleo.model.state import RATES
+from torchleo.model.state import COSINES, CURVATURE, RATES
+from torchleo.model.wavefront import focused_profile
 from torchleo.signal.snapshot import Snapshot
 
 # A fix is ambiguous if a peak over 5 standard deviations away is at least a hundredth as likely.
@@ -29,6 +31,10 @@ _OTHER_PEAK_CELLS = 0.25
 _ECHO_GAIN_SHARE = 0.3
 # And that gain must be this many times the noise, which chance passes about once in 10⁶.
 _ECHO_GAIN_OVER_NOISE = 25.0
+# The search's lens is right only on the surface's normal, so a fit in the near field has further to go.
+_NEAR_FIELD_STEPS = 2
+# Each step leaves of the error about the share that the ground reflects.
+_BOUNCE_STEPS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,14 +55,18 @@ class Solution:
 
     fix: Fix
     snapshot: Snapshot
-    """The one that was fitted, after any correction of its Doppler and its phase drift."""
+    """The one that was fitted, after any correction of its Doppler and its phase drift, and less the ground bounce."""
     best: Fit
+    state: Float64[Tensor, "frames state"]
+    """That of the fix. In the near field it differs from `best`, whose curvature is free."""
     with_echoes: Fit
     """The best fit of the echo model, chosen or not."""
     candidates: Fit
     """The grid search's peaks under the chosen model, roughly refined."""
     diagnosis: Diagnosis
     energy_table: Complex64[Tensor, "frames x_lags z_lags"]
+    bounce_error: Float64[Tensor, "frames state state"]
+    """The covariance that the unknown gain of the ground bounce adds to the state."""
 
 
 class _Models(NamedTuple):
@@ -78,30 +88,43 @@ def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
     snapshot, drift_energy = without_phase_drift(snapshot)
 
     # 2. Search a grid of delays and directions for the RIS path.
-    profile = snapshot.setup.ris_profile
-    energy_table = energy_table_of(snapshot, profile)
-    tables = correlate(snapshot, profile, snapshot.focus.new_zeros(len(snapshot), 2))
-    starts = grid_search(snapshot, tables, energy_table, iterations.candidates)
+    starts, tables = grid_search(snapshot, iterations.candidates)
 
     # 3. Refine the peaks by least squares, and keep the best of each model.
-    fitter = Fitter(snapshot)
-    candidates = _refine_peaks(fitter, starts, iterations.first_steps)
+    setup, fitter = snapshot.setup, Fitter(snapshot)
+    candidates = _refine_peaks(fitter, starts, iterations.first_steps + _NEAR_FIELD_STEPS * setup.near_field)
     finalists = _Models(candidates.two_path.best(), candidates.with_echoes.best())
 
     # 4. Make sure that neither sits on a sidelobe, and refine both to convergence.
-    finalists, runner_up = _refine_in_best_lobe(fitter, tables, energy_table, finalists, iterations.last_steps)
+    if setup.near_field:
+        state = finalists.with_echoes.state[:, 0]
+        tables = Tables.of(snapshot, focused_profile(setup, state[:, COSINES], state[:, CURVATURE]))
+    finalists, runner_up = _refine_in_best_lobe(fitter, tables, finalists, iterations.last_steps)
 
-    # 5. Choose the model.
+    # 5. Choose the model, and test its residual.
     echoes = _has_echoes(snapshot, finalists)
     best = finalists.with_echoes.where(echoes, finalists.two_path)
-    peaks = candidates.with_echoes.where(echoes, candidates.two_path.points(0, iterations.candidates))
-
-    # 6. Test the residual, and report the position with its covariance and status.
     diagnosis = diagnose(snapshot, best, drift_energy)
-    fix = report(snapshot, best, diagnosis, energy_table, fitter.newton_step(best, 0.0))
     rivalled = _has_rival(fitter, best, Fit.side_by_side(*candidates, runner_up), diagnosis)
-    status = flagged(fix.status, [(rivalled, Status.AMBIGUOUS)])
-    return Solution(fix.replace(status=status), snapshot, best, finalists.with_echoes, peaks, diagnosis, energy_table)
+
+    # 6. Fit the ground bounce with the paths, take it out, and choose again.
+    bounce_gain, bounce_error = torch.zeros_like(best.gains[:, 0, 0]), torch.zeros_like(best.information[:, 0])
+    observed = snapshot
+    for _ in range(0 if setup.ground_height is None else _BOUNCE_STEPS):
+        snapshot, bounce_gain, bounce_error = without_ground_bounce(
+            observed, best, bounce_gain, diagnosis.effective_noise
+        )
+        fitter = Fitter(snapshot)
+        finalists = _Models(*fitter.refine_together([(best.state, 1.0), (finalists.with_echoes.state, ECHO_WEIGHT)], 2))
+        echoes = _has_echoes(snapshot, finalists)
+        best = finalists.with_echoes.where(echoes, finalists.two_path)
+        diagnosis = diagnose(snapshot, best, drift_energy)
+
+    # 7. Report the position with its covariance and status.
+    fix, state = report(snapshot, best, diagnosis, tables.energy, fitter.newton_step(best, 0.0), bounce_error)
+    fix = fix.replace(status=flagged(fix.status, [(rivalled, Status.AMBIGUOUS)]))
+    peaks = candidates.with_echoes.where(echoes, candidates.two_path.points(0, iterations.candidates))
+    return Solution(fix, snapshot, best, state, finalists.with_echoes, peaks, diagnosis, tables.energy, bounce_error)
 
 
 def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> _Models:
@@ -111,16 +134,14 @@ def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> _Models:
     return _Models(*fitter.refine_together([(two_path, 1.0), (starts.with_echoes, ECHO_WEIGHT)], steps))
 
 
-def _refine_in_best_lobe(
-    fitter: Fitter, tables: Correlation, energy_table: Tensor, finalists: _Models, steps: int
-) -> tuple[_Models, Fit]:
+def _refine_in_best_lobe(fitter: Fitter, tables: Tables, finalists: _Models, steps: int) -> tuple[_Models, Fit]:
     """Each model's fit in the best of its lobes, and the two-path fit in the lobe that lost."""
-    setup = fitter.snapshot.setup
+    setup, correlation = fitter.snapshot.setup, tables.correlation
     if setup.moving:
         # The RIS path has a Doppler of its own, at which the search's tables do not hold.
-        tables = correlate(fitter.snapshot, setup.ris_profile, finalists.with_echoes.state[:, 0, RATES])
+        correlation = correlate(fitter.snapshot, tables.profile, finalists.with_echoes.state[:, 0, RATES])
     both = Fit.side_by_side(*finalists)
-    moved, gained = best_other_lobe(setup, tables, energy_table, both.state, both.band[..., 1, :])
+    moved, gained = best_other_lobe(setup, correlation, tables.energy, both.state, both.band[..., 1, :])
     two_path_moved, with_echoes_moved = moved.chunk(2, 1)
     # The echo model goes by the dynamic component alone, so the scan's own score decides its lobe.
     with_echoes_start = with_echoes_moved.where(gained[:, 1:, None] > 0, finalists.with_echoes.state)

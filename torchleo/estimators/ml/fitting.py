@@ -24,7 +24,8 @@ from torchleo.model.jacobian import (
     per_state,
 )
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
+from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference, state_size
+from torchleo.model.wavefront import CURVATURE_CELL
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
@@ -192,15 +193,15 @@ class Fitter:
 
 def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
     """How the state may change: freely if the user may move, else with both rates together."""
-    return _free_directions(setup.moving, setup.device)
+    return _free_directions(setup.moving, state_size(setup), setup.device)
 
 
 @constant_table
-def _free_directions(moving: bool, device: torch.device) -> Tensor:
-    identity = torch.eye(8, dtype=torch.float64, device=device)
+def _free_directions(moving: bool, size: int, device: torch.device) -> Tensor:
+    identity = torch.eye(size, dtype=torch.float64, device=device)
     if moving:
         return identity
-    return torch.cat([identity[:6, :2], identity[:6, 2:3] + identity[:6, 3:4], identity[:6, 4:6]], 1)
+    return torch.cat([identity[:, :2], identity[:, 2:3] + identity[:, 3:4], identity[:, 4:]], 1)
 
 
 def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
@@ -208,4 +209,5 @@ def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
     beams = [2 / (side * ratio) for side, ratio in zip(setup.ris_shape, setup.spacing_ratio, strict=True)]
     turns = [2 * beam / numerology.duration for beam in beams] if setup.moving else []
     cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
+    cells += [CURVATURE_CELL / setup.fraunhofer_distance] if setup.near_field else []
     return torch.tensor(cells, dtype=torch.float64, device=setup.device)

@@ -1,4 +1,6 @@
-"""The grid search for the RIS path: a matched filter over delay, direction and, if the user may move, Doppler.
+"""The grid search for the RIS path: a matched filter over delay and direction.
+
+It is repeated over the Doppler if the user may move, and over the wavefront's curvature in the near field.
 
 Each point scores |⟨path, data⟩|² / ‖path‖², with the nuisance paths projected out of both. Under the *two-path model*
 the nuisance is the direct path. Under the *echo model* it is the whole static component, whatever caused it.
@@ -14,9 +16,10 @@ from torch.nn import functional
 
 from torchleo.core.peaks import parabola_peak
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
-from torchleo.estimators.correlation import Correlation, correlate
+from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
 from torchleo.estimators.ml.directions import GRID_STEP, DirectionGrid, within_half_space
-from torchleo.model.state import COSINES, DIRECT_DELAY, RIS_DELAY, RIS_RATE, state_size
+from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE, state_size
+from torchleo.model.wavefront import profile_for_search, search_curvatures
 from torchleo.signal.snapshot import Snapshot
 
 # In resolution cells. A path midway between two Dopplers loses 0.9 dB.
@@ -45,24 +48,40 @@ class _Peaks(NamedTuple):
     gain: Tensor
 
 
-def grid_search(
-    snapshot: Snapshot, tables: Correlation, energy_table: Complex64[Tensor, "frames x_lags z_lags"], count: int
-) -> Starts:
-    """`count` starts for each model. `tables` is the snapshot's correlation at its own Doppler."""
-    setup, matched_filter = snapshot.setup, _MatchedFilter(snapshot, energy_table)
-    step = _RATE_STEP * setup.numerology.rate_cell
-    reach = math.ceil(2 * setup.search.max_speed / step)
+class Tables(NamedTuple):
+    """What a search over the directions reads, for the profiles as one lens focuses them."""
 
-    def peaks_at(range_rate: float) -> tuple[Tensor, Tensor]:
-        if range_rate == 0:
-            return matched_filter.peaks(tables, 0.0, count)
-        range_rates = functional.pad(torch.full_like(snapshot.focus, range_rate)[:, None], (1, 0))
-        return matched_filter.peaks(correlate(snapshot, setup.ris_profile, range_rates), range_rate, count)
+    profile: Complex64[Tensor, "frames symbols elements"]
+    correlation: Correlation
+    energy: Complex64[Tensor, "frames x_lags z_lags"]
 
-    found = [peaks_at(index * step) for index in range(-reach, reach + 1)]
+    @classmethod
+    def of(cls, snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"]) -> "Tables":
+        """At the snapshot's own Doppler."""
+        correlation = correlate(snapshot, profile, snapshot.focus.new_zeros(len(snapshot), 2))
+        return cls(profile, correlation, energy_table_of(snapshot, profile))
+
+
+def grid_search(snapshot: Snapshot, count: int) -> tuple[Starts, Tables]:
+    """`count` starts for each model, and the last tables that were searched."""
+    setup, step = snapshot.setup, _RATE_STEP * snapshot.setup.numerology.rate_cell
+    reach, found = math.ceil(2 * setup.search.max_speed / step), []
+    for curvature in search_curvatures(setup):
+        tables = Tables.of(snapshot, profile_for_search(setup, curvature))
+        matched_filter = _MatchedFilter(snapshot, tables.energy)
+        for range_rate in (index * step for index in range(-reach, reach + 1)):
+            correlation = tables.correlation
+            if range_rate:
+                range_rates = functional.pad(torch.full_like(snapshot.focus, range_rate)[:, None], (1, 0))
+                correlation = correlate(snapshot, tables.profile, range_rates)
+            state, score = matched_filter.peaks(correlation, range_rate, count)
+            if setup.near_field:
+                # Off the normal the surface is foreshortened, so the same lens focuses nearer.
+                state[..., CURVATURE] = curvature / (1 - state[..., COSINES].square().sum(-1) / 2)
+            found.append((state, score))
     states, scores = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    # Each kind of peak is taken at the Doppler where it is highest.
-    return Starts(*states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0].chunk(2, 1))
+    # Each kind of peak is taken at the Doppler and the focus where it is highest.
+    return Starts(*states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0].chunk(2, 1)), tables
 
 
 class _MatchedFilter:

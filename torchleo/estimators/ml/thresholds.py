@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.model.wavefront import search_curvatures
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
@@ -41,6 +42,8 @@ def ris_threshold(setup: Setup, rate_is_free: bool = False) -> float:
     extents.append(search.max_extra_path / numerology.range_cell + 1)
     if setup.moving:
         extents += [4 * search.max_speed / numerology.rate_cell + 1, 1.0, 1.0]
+    if setup.near_field:
+        extents.append(len(search_curvatures(setup)))
     if rate_is_free:
         extents.append(_FIT_REACH_IN_CELLS)
     threshold = 15.0

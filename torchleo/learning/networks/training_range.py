@@ -30,6 +30,7 @@ _UNSTATED = {
     "ris_row_spacing": (0.999, 1.001),
     "ris_isotropic": (0.0, 0.0),
     "tx_on_ground": (0.0, 0.0),
+    "near_field": (0.0, 0.0),
     "other_grid": (0.0, 0.0),
 }
 
@@ -49,6 +50,7 @@ def conditions(setup: Setup, grid: ResourceGrid) -> dict[str, Tensor | float]:
         "ris_row_spacing": setup.spacing_ratio[1],
         "ris_isotropic": setup.ris_isotropic,
         "tx_on_ground": setup.tx_on_ground,
+        "near_field": setup.near_field,
         "other_grid": grid.ripple > 0.01,
         "max_speed": setup.search.max_speed,
         "gain_uncertainty": setup.prior.gain_uncertainty,

@@ -12,6 +12,7 @@ from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import Sampling
 from torchleo.estimators.fix import Fix
 from torchleo.estimators.ml.estimator import Iterations, solve
+from torchleo.estimators.model_error import model_error
 from torchleo.estimators.prior import PositionPrior
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
@@ -91,7 +92,11 @@ class Refinement(nn.Module):
         evidence = gather_evidence(snapshot, found)
         delay = self.echoes(evidence.static).direct_delay()
         answer = self._refined(evidence, delay)
-        refined = fix_at(snapshot, found.solution, found.likelihood, answer.mean, answer.covariance, found.fix.status)
+        # The network has learned a surface's flaws, but not the errors that a setup can tell of.
+        solution, information = found.solution, found.likelihood.peaks()[1][:, 0]
+        told = model_error(snapshot.setup, answer.mean[:, None, :3], information, solution.bounce_error).of_point
+        covariance = answer.covariance + told * solution.diagnosis.detected[:, None, None]
+        refined = fix_at(snapshot, solution, found.likelihood, answer.mean, covariance, found.fix.status)
         classical = bayes_fix(found.solution)
         refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
         return refined, classical, {"echo_misfit": _echo_misfit(evidence, delay)}
@@ -105,9 +110,7 @@ class Refinement(nn.Module):
 def _start(snapshot: Snapshot) -> Posterior:
     """The posterior without the mixture over echoes and the model's error, whose place the network takes."""
     PositionPrior.of(snapshot.setup)
-    likelihood = Likelihood(solve(snapshot, Iterations()))
-    likelihood.state_error = torch.zeros_like(likelihood.state_error)
-    return posterior(likelihood, Sampling())
+    return posterior(Likelihood(solve(snapshot, Iterations())), Sampling(with_model_error=False))
 
 
 def _with_direct_delay(evidence: Evidence, delay: DirectDelay) -> Moments:
