@@ -119,6 +119,9 @@ class Setup(Batch):
     """That of its velocity, in m/s."""
     ground_height: Float64[Tensor, " frames"] | None = None
     """z of level ground that may reflect the RIS path, in metres. None: the receiver knows of no ground."""
+    frame_time: Float64[Tensor, " frames"] | None = None
+    """Of each frame's first sample, in seconds, where one receiver's clock runs through the frames. None: each frame
+    has a clock bias and a CFO of its own."""
 
     _TENSORS: ClassVar = {
         "ris_position": ((3,), torch.float64),
@@ -129,6 +132,7 @@ class Setup(Batch):
         "sat_acceleration": ((3,), torch.float64),
         **dict.fromkeys(SIGMAS, ((3,), torch.float64)),
         "ground_height": ((), torch.float64),
+        "frame_time": ((), torch.float64),
     }
 
     def __post_init__(self) -> None:

@@ -18,7 +18,13 @@ from torchleo.simulator.scene import UNSURE_GAIN
 # Version 2 has the arrays that version 1 would have ignored. A file that needs none of them is written as version 1.
 FORMAT_VERSION = 2
 SEARCH = tuple(field.name for field in dataclasses.fields(Search))
-_GEOMETRY = {"ris_position": (3,), "ris_rotation": (3, 3), **dict.fromkeys(LOCAL + SIGMAS, (3,)), "ground_height": ()}
+_GEOMETRY = {
+    "ris_position": (3,),
+    "ris_rotation": (3, 3),
+    **dict.fromkeys(LOCAL + SIGMAS, (3,)),
+    "ground_height": (),
+    "frame_time": (),
+}
 _TRUTH = {
     "true_position": (3,),
     "true_clock_bias": (),
