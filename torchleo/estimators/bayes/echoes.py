@@ -21,6 +21,9 @@ from torchleo.estimators.bayes.static_channel import StaticChannel
 _SPREADS = tuple(0.05 * 300 ** (step / 7) for step in range(8))
 # The echoes' power over the direct path's: K-factors from 38 dB to 2 dB.
 _POWERS = (1.5e-4, 1.2e-3, 0.01, 0.08, 0.65)
+# An echo from beyond the snapshot's span wraps round, even to before the direct path. So some profiles, given as
+# (spread, power, share), have a share of their power at all delays alike.
+_WRAPPED = tuple((spread, 0.2, share) for spread in (0.25, 2.0) for share in (3e-4, 0.01, 0.3))
 _PROBABILITY_OF_NO_ECHOES = 0.2
 # The direct path has the share of the static energy that the profile leaves it, up to this relative variance.
 _DIRECT_VARIANCE = 0.1
@@ -28,6 +31,8 @@ _DIRECT_VARIANCE = 0.1
 _MAX_ENERGY = 1e11
 # Synchronisation finds the strongest path within two cells, so the direct path may be that far ahead and a little more.
 _EARLIEST, _LATEST = -2.6, 0.8
+# Of such a path, over the strongest one's. The sidelobes of that have 0.22.
+_LEAST_AMPLITUDE = 0.3
 _SEARCH_POINTS, _SEARCH_FINEST = 28, 0.1
 _INTEGRAL_POINTS, _INTEGRAL_STEP = 17, 0.4
 
@@ -55,13 +60,14 @@ class Profiles(Batch):
         clutter: Complex128[Tensor, "frames _ bands"],
     ) -> "Profiles":
         """These members of the family. Each row of `clutter` is a further Rayleigh path that all of them have."""
-        spread, ratio = family(chosen.device)[chosen, :2].unbind(-1)
+        spread, ratio, wrapped, _ = family(chosen.device)[chosen].unbind(-1)
         direct_energy = static.energy.clamp_max(_MAX_ENERGY)[:, None] / (1 + ratio)
         shape, wavenumbers = static.direct, static.wavenumbers
         # The Fourier transform of an exponential profile is 1 / (1 + j·turn).
         turn = (math.tau * cell * spread)[..., None, None] * (wavenumbers[:, :, None] - wavenumbers[:, None])[:, None]
         level = (direct_energy * ratio)[..., None, None] * (shape[:, :, None] * shape[:, None])[:, None]
-        level = level.div_(1 + turn.square())
+        level.diagonal(dim1=-2, dim2=-1).div_(1 - wrapped[..., None])
+        level = level.mul_(1 - wrapped[..., None, None]).div_(1 + turn.square())
         identity = torch.eye(shape.shape[-1], dtype=torch.complex128, device=shape.device)
         covariance = torch.complex(level, turn.mul_(level).neg_()).add_(
             (identity + clutter.mT @ clutter.conj())[:, None]
@@ -107,11 +113,11 @@ def rest_energy(outputs: Complex[Tensor, "*batch outputs"]) -> Float[Tensor, "*b
 
 
 @constant_table
-def family(device: torch.device) -> Float64[Tensor, "profiles 3"]:
-    """Each profile's spread in cells, its power and the log of its probability. The first has no echoes."""
-    share = math.log((1 - _PROBABILITY_OF_NO_ECHOES) / (len(_SPREADS) * len(_POWERS)))
-    rows = [(0.0, 0.0, math.log(_PROBABILITY_OF_NO_ECHOES))]
-    rows += [(spread, ratio, share) for spread in _SPREADS for ratio in _POWERS]
+def family(device: torch.device) -> Float64[Tensor, "profiles 4"]:
+    """Each profile's spread in cells, its power, its wrapped share and its log probability. The first has no echoes."""
+    members = [*((spread, ratio, 0.0) for spread in _SPREADS for ratio in _POWERS), *_WRAPPED]
+    each = math.log((1 - _PROBABILITY_OF_NO_ECHOES) / len(members))
+    rows = [(0.0, 0.0, 0.0, math.log(_PROBABILITY_OF_NO_ECHOES)), *((*member, each) for member in members)]
     return torch.tensor(rows, dtype=torch.float64, device=device)
 
 
@@ -136,7 +142,7 @@ class DelayPosterior(Batch):
         The first is "no echoes". The others come from systematic resampling, each weighted by its prior over its chance
         of being picked, which keeps the likelihood's mixture unbiased.
         """
-        log_prior, chance = family(self.device)[:, 2], self.log_probability[:, 1:].log_softmax(-1)
+        log_prior, chance = family(self.device)[:, -1], self.log_probability[:, 1:].log_softmax(-1)
         steps = 0.5 + centred_range(count - 1, self.device).expand(len(self), -1) / (count - 1)
         picked = torch.searchsorted(chance.exp().cumsum(-1), steps).clamp_max(chance.shape[-1] - 1)
         weights = log_prior[picked + 1] - chance.gather(1, picked) - math.log(count - 1)
@@ -151,7 +157,7 @@ def delay_posterior(static: StaticChannel, cell: float, clutter: Tensor) -> Dela
     """
     device, members = static.data.device, family(static.data.device)
     everyone = torch.arange(len(members), device=device)[None]
-    profiles = Profiles.of(static, cell, everyone, members[None, :, 2], torch.cat([clutter, static.ris_error], 1))
+    profiles = Profiles.of(static, cell, everyone, members[None, :, -1], torch.cat([clutter, static.ris_error], 1))
     data = static.data - static.ris
 
     def aligned(delays_m: Tensor) -> Tensor:
@@ -159,20 +165,28 @@ def delay_posterior(static: StaticChannel, cell: float, clutter: Tensor) -> Dela
 
     ends = (math.asinh(end / _SEARCH_FINEST) for end in (_EARLIEST, _LATEST))
     grid = cell * _SEARCH_FINEST * torch.linspace(*ends, _SEARCH_POINTS, dtype=torch.float64, device=device).sinh()
-    mode, width = _laplace(grid, profiles.score(profiles.apply(aligned(grid[None]))).mT.nan_to_num(0.0), cell / 4)
+    on_grid = aligned(grid[None])
+    heights = profiles.score(profiles.apply(on_grid)).mT.nan_to_num(0.0)
+    # A cell or more ahead of the strongest path, the direct path would show as a peak of its own.
+    amplitude = (on_grid * static.direct[:, None]).sum(-1).abs()[:, None]
+    unseen = (grid < -cell) & (amplitude < _LEAST_AMPLITUDE * amplitude.amax(-1, keepdim=True))
+    mode, width = _laplace(grid, heights, unseen, cell / 4)
     steps = _INTEGRAL_STEP * centred_range(_INTEGRAL_POINTS, device)
     nodes, spacing = mode + width * steps.sinh(), width * steps.cosh()
     outputs = profiles.apply_each(aligned(nodes.flatten(1)).unflatten(1, nodes.shape[1:]))
     log_weights = (profiles.score(outputs).mT + spacing.log()).nan_to_num(0.0)
+    log_weights = log_weights.masked_fill(nodes < (mode.clamp_max(0) - cell / 2).clamp_max(-cell), -torch.inf)
     weights = log_weights.softmax(-1)
     mean = (weights * nodes).sum(-1)
     variance = (weights * ((nodes - mean[..., None]).square() + (_INTEGRAL_STEP * spacing).square() / 12)).sum(-1)
     return DelayPosterior(log_weights.logsumexp(-1).log_softmax(-1), mean, variance)
 
 
-def _laplace(grid: Float64[Tensor, " points"], heights: Tensor, widest: float) -> tuple[Tensor, Tensor]:
-    """The vertex of the parabola through the highest point and its neighbours, and the Gaussian's width there."""
-    middle = heights.argmax(-1, keepdim=True).clamp(1, len(grid) - 2)
+def _laplace(
+    grid: Float64[Tensor, " points"], heights: Tensor, excluded: Tensor, widest: float
+) -> tuple[Tensor, Tensor]:
+    """The vertex of the parabola through the highest allowed point and its neighbours, and the width there."""
+    middle = heights.masked_fill(excluded, -torch.inf).argmax(-1, keepdim=True).clamp(1, len(grid) - 2)
     around = middle + torch.arange(-1, 2, device=grid.device)
     places = grid[around]
     slopes, between = heights.gather(-1, around).diff() / places.diff(), (places[..., 1:] + places[..., :-1]) / 2

@@ -45,6 +45,8 @@ _FEWEST_EFFECTIVE_POINTS = 5.0
 _CONFLICT_LOG_ODDS = 20.0
 # Noise alone gives a RIS path odds of 100 to 1 in under one frame of a thousand, the false-alarm rate of `ml`.
 _DETECTION_LOG_ODDS = 4.6
+# A peak with this share of the best fit's energy is no sidelobe of it, which would have a twentieth.
+_OUTSHONE_SHARE = 0.12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,8 +120,10 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     nearest = position_prior.nearest(solution.fix.position[:, None])[:, 0]
     moved = nearest - solution.fix.position
     nearest_covariance = solution.fix.covariance + moved[:, :, None] * moved[:, None, :]
-    use_nearest = conflict & ~unobservable & nearest_covariance.isfinite().all(-1).all(-1)
-    use_prior = (unobservable | conflict) & ~use_nearest
+    # Unless the box holds a path of its own: the fit of ml is then an echo that outshines the RIS path.
+    outshone = log_odds > (_OUTSHONE_SHARE * diagnosis.dynamic_energy / noise).clamp_min(_DETECTION_LOG_ODDS)
+    use_nearest = conflict & ~outshone & ~unobservable & nearest_covariance.isfinite().all(-1).all(-1)
+    use_prior = (unobservable | conflict & ~outshone) & ~use_nearest
     of_delay = torch.cat([torch.zeros_like(nearest), likelihood.delay_variance], -1).diag_embed()
     for chosen, position, position_covariance in (
         (too_few_points, mean[:, :3], prior.covariance),

@@ -28,7 +28,7 @@ _LEVELS, _LEVEL_POINTS = (2e-5, 0.1), 16
 _IF_EXPECTED, _IF_UNEXPECTED = 0.9, 1e-4
 # The field is strongest in the path's own direction, and so few terms leave its power uncertain. These factors on the
 # variances make the 95% region hold on validation frames of `dense-urban` and `traced-city`.
-_ON_DIRECTION, _ON_QUADRATURE = 4.5, 3.0
+_ON_DIRECTION, _ON_QUADRATURE = 6.0, 3.0
 # Beams that are all alike excite few modes of the surface. A mode this much weaker than with random profiles is absent.
 _RIDGE = 1e-6
 
