@@ -12,12 +12,10 @@ from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.parameters import ChannelParameters
 from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
-_UNKNOWNS = {
-    "user": ("x", "y", "z", "clock_bias", "cfo", "velocity_x", "velocity_y", "velocity_z"),
-    "channel": (*(field.name for field in dataclasses.fields(ChannelParameters)), "cosine_rate_x", "cosine_rate_z"),
-}
+_USER = ("x", "y", "z", "clock_bias", "cfo", "velocity_x", "velocity_y", "velocity_z")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,11 +37,20 @@ def fisher_information(frames: Frames | Snapshot, truth: Truth, of: str = "user"
         of: "user" is x, y and z in metres, the clock bias in seconds and the relative CFO. "channel" is the two
             delays in seconds, the two relative Dopplers, and the azimuth and elevation in radians. If the user may
             move, the first gains the velocity in m/s, and the second the rates of the two direction cosines in 1/s.
+            In the near field the second also gains the curvature, in 1/m. Each further surface adds its own delay in
+            metres, range rate in m/s and direction cosines, and those extras again.
     """
-    if of not in _UNKNOWNS:
+    if of not in ("user", "channel"):
         raise InputError(f"of is {of!r}; choose user or channel")
     matrix = torch.cat([_matrix(part, of) for part in information_of(frames, truth)])
-    return Fisher(matrix, _UNKNOWNS[of][: matrix.shape[-1]])
+    return Fisher(matrix, _USER[: matrix.shape[-1]] if of == "user" else _channel_names(frames.setup))
+
+
+def _channel_names(setup: Setup) -> tuple[str, ...]:
+    rest = ("cosine_rate_x", "cosine_rate_z") * setup.moving + ("curvature",) * setup.near_field
+    block = ("delay_m", "range_rate", "cosine_x", "cosine_z", *rest)
+    further = (f"ris{index}_{name}" for index in range(2, 1 + len(setup.surfaces)) for name in block)
+    return *(field.name for field in dataclasses.fields(ChannelParameters)), *rest, *further
 
 
 def _matrix(information: Information, of: str) -> Float64[Tensor, "frames unknowns unknowns"]:

@@ -17,8 +17,8 @@ from torchleo.simulator.propagation import unit_gains
 
 def link_gains(
     scenario: Scenario | str | os.PathLike[str], setup: Setup, truth: Truth
-) -> Complex128[Tensor, "frames 2"]:
-    """α of both paths at the scenario's `link.tx_power_dbm`, for noise of unit variance and the scenario's pilots.
+) -> Complex128[Tensor, "frames paths"]:
+    """α of the paths at the scenario's `link.tx_power_dbm`, for noise of unit variance and the scenario's pilots.
 
     They are the `truth.gains` that `simulate` would give this geometry, before any real-world effect. They are
     differentiable in `setup` and `truth`: the magnitudes follow the distances and the elements' pattern, and the

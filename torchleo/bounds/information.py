@@ -1,4 +1,4 @@
-"""What a frame or a snapshot tells of the two paths: the Fisher information from which the bounds are made."""
+"""What a frame or a snapshot tells of the paths: the Fisher information from which the bounds are made."""
 
 import dataclasses
 import functools
@@ -16,9 +16,10 @@ from torchleo.core.errors import InputError
 from torchleo.core.phases import centred_range
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.information import InverseInformation, gain_inverse, state_information
-from torchleo.model.jacobian import Jacobian, gram, inner_products, jacobian, per_column_band, per_column_slow
-from torchleo.model.rays import cast_rays, delays_and_dopplers
-from torchleo.model.state import DELAYS, RATES, Sensitivity, sensitivity, state_of
+from torchleo.model.jacobian import Jacobian, gram, inner_products, jacobian
+from torchleo.model.layout import layout_of
+from torchleo.model.rays import cast_rays, check_gains, delays_and_dopplers
+from torchleo.model.state import Sensitivity, sensitivity, state_of
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.grid import ResourceGrid
@@ -49,19 +50,19 @@ class Information:
         setup: Setup,
         position: Float64[Tensor, "frames points 3"],
         velocity: Float64[Tensor, "frames points 3"],
-        gains: Complex128[Tensor, "frames points 2"],
+        gains: Complex128[Tensor, "frames points paths"],
         products_at: Callable[[Tensor], Tensor],
     ) -> "Information":
         """`gains` are α over the noise's standard deviation. `products_at` gives JᴴJ at a state."""
         numerology, state = setup.numerology, state_of(setup, position, velocity)
-        products, rays = products_at(state), cast_rays(setup, position)
-        gains = math.sqrt(2) * gains * path_constant(numerology, state[..., DELAYS], state[..., RATES])
+        products, rays, entries = products_at(state), cast_rays(setup, position), layout_of(setup)
+        gains = math.sqrt(2) * gains * path_constant(numerology, state[..., entries.delays], state[..., entries.rates])
         channel_slopes = channel_gradients(rays.departure.flatten(0, 1), numerology.mid_time, state.shape[-1])
         return cls(
-            *state_information(products, gain_inverse(products), gains),
+            *state_information(products, gain_inverse(products, gains.shape[-1]), gains),
             slopes=sensitivity(setup, rays, velocity),
             channel_slopes=channel_slopes.unflatten(0, state.shape[:2]),
-            path_missing=((gains.abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1),
+            path_missing=((gains[..., :2].abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1),
         )
 
     def user_covariance(self) -> Float64[Tensor, "frames points 5 5"]:
@@ -127,6 +128,7 @@ def _snapshot_information(snapshot: Snapshot, truth: Truth) -> Iterator[Informat
 def _at_truth(setup: Setup, truth: Truth, products_at: Callable[[Tensor], Tensor]) -> Information:
     if truth.gains is None or truth.noise_variance is None:
         raise InputError("the bound needs true_gains and noise_variance, and this truth lacks one")
+    check_gains(setup, truth)
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
     gains = truth.gains * truth.noise_variance.rsqrt()[:, None]
     return Information.at(setup, truth.position[:, None], velocity[:, None], gains[:, None], products_at)
@@ -139,7 +141,9 @@ def _jacobian(setup: Setup, bands: Bands, state: Tensor) -> Jacobian:
 def _cell_gram(setup: Setup, cells: Bands, state: Tensor) -> Tensor:
     """The Gram matrix over all cells of the grid, for pilots whose envelope in time is flat."""
     products = band_gram(setup, cells, state)
-    products[..., 4:6, 4:6] += _doppler_within_symbols(setup) * products[..., :2, :2]
+    paths = 1 + len(setup.surfaces)
+    rates = paths + layout_of(setup).rates
+    products[..., rates[:, None], rates] += _doppler_within_symbols(setup) * products[..., :paths, :paths]
     return products
 
 
@@ -163,15 +167,15 @@ def _sample_gram(setup: Setup, truth: Truth, pilots: Tensor, state: Tensor) -> T
     delay, doppler = delays_and_dopplers(setup, truth)
     factors = _jacobian(setup, Bands(numerology, 1, ResourceGrid.full(numerology.symbols, count)), state)
     slope = -spacing * (delay[:, :1] + delay_change(numerology, doppler[:, :1], None)[:, 0])
-    slow = per_column_slow(factors.slow[:, 0], 1)
-    band = per_column_band(factors.band[:, 0], 1, factors.slow.shape[2])
+    slow, band = factors.per_column_slow(factors.slow[:, 0], 1), factors.per_column_band(factors.band[:, 0], 1)
+    paths, rates = factors.paths, factors.paths + factors.layout.rates
     spectra = slow[..., None] * band[..., None, :] * (pilots * ramp(slope, count, torch.complex128))[:, None]
     index, per_rate = centred_range(count, device), 1j * math.tau / SPEED_OF_LIGHT
-    spectra[:, 4:6] += spectra[:, :2] * (per_rate * spacing * index * centred_times(numerology, device)[:, None])
+    spectra[:, rates] += spectra[:, :paths] * (per_rate * spacing * index * centred_times(numerology, device)[:, None])
     samples = torch.fft.ifft(spectra, norm="ortho")
-    samples[:, 4:6] += samples[:, :2] * (per_rate * numerology.fast_time_hz / (count * spacing) * index)
+    samples[:, rates] += samples[:, :paths] * (per_rate * numerology.fast_time_hz / (count * spacing) * index)
     ramps = fast_time_ramp(numerology, doppler)
     ramps = ramps * ramps[:, :1].conj()
     ramps = ramps * ramps.mean(-1, keepdim=True).sgn().conj()
-    of_column = torch.cat([ramps, ramps, ramps, ramps[:, 1:].expand(-1, samples.shape[1] - 6, -1)], 1)
+    of_column = torch.cat([ramps, ramps[:, factors.layout.path_of_entry]], 1)
     return inner_products((samples * of_column[:, :, None]).flatten(2))[:, None]

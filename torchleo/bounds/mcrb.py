@@ -11,12 +11,13 @@ from torchleo.bounds.crlb import crlb
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.ml.fitting import Fit, Fitter
+from torchleo.estimators.ml.user_fit import fit_user
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.jacobian import gram, normal_equations, per_state
 from torchleo.model.parameters import ChannelParameters
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import DELAYS, RATES, position_of, sensitivity, state_of, velocity_of
+from torchleo.model.state import sensitivity
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.snapshot import Snapshot
@@ -62,28 +63,22 @@ def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     setup, paths, numerology = snapshot.setup, paths_of(truth), snapshot.setup.numerology
     period = 1 / (numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb)
     velocity = torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
-    start = state_of(setup, truth.position[:, None], velocity[:, None])
     delay_m, range_rate = snapshot.direct_path_of(paths)
-    start[..., DELAYS] += delay_m[:, None, None]
-    start[..., RATES] += range_rate[:, None, None]
-    fitter, weight = Fitter(snapshot), torch.ones_like(start[..., 0])
-    fit = fitter.refine(fitter.refine(start, weight, _STEPS).state, weight, 2)
-    spread = _sandwich(fitter, fit) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
-
-    position = position_of(setup, fit.state)
+    start = torch.cat([truth.position, delay_m[:, None], range_rate[:, None], velocity], -1)[:, None]
+    fitter = Fitter(snapshot)
+    unknowns, fit, _ = fit_user(fitter, start, torch.ones_like(start[..., 0]), _STEPS)
+    position, velocity = unknowns[..., :3], unknowns[..., 5:]
     rays = cast_rays(setup, position)
-    velocity = velocity_of(setup, fit.state, rays)
     slopes = sensitivity(setup, rays, velocity)
-    # Each unknown moves one free direction of the state; the first of the tied rates stands for both.
-    pick = fitter.free.mT * (fitter.free.mT.cumsum(-1) == 1)
-    by_free = torch.linalg.solve_ex(pick @ slopes.of_state[:, 0], slopes.of_user[:, 0], left=False)[0]
+    free = slopes.of_state[:, 0]
+    spread = _sandwich(fitter, fit, free) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
     clock_bias, cfo = clocks(snapshot, fit.state, rays, velocity)
     clock_errors = torch.stack([wrap(clock_bias[:, 0] - truth.clock_bias, period), cfo[:, 0] - truth.cfo], -1)
     user = _mean_square(
-        by_free, spread, torch.cat([position[:, 0] - truth.position, SPEED_OF_LIGHT * clock_errors], -1)
+        slopes.of_user[:, 0], spread, torch.cat([position[:, 0] - truth.position, SPEED_OF_LIGHT * clock_errors], -1)
     )
     errors = channel_parameters(snapshot, fit.state[:, 0]).minus(ChannelParameters.of_truth(setup, truth), period)
-    gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, fit.state.shape[-1]) @ fitter.free
+    gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, fit.state.shape[-1]) @ free
     channel = _mean_square(gradients, spread, errors.stacked())
     matched = crlb(snapshot, truth)
     return bound_from(user, channel, torch.zeros_like(snapshot.finite)).where(matched.cause == 0, matched)
@@ -93,29 +88,32 @@ def _mean_square(gradients: Tensor, spread: Tensor, bias: Tensor) -> Tensor:
     return (gradients @ spread @ gradients.mT + bias[:, :, None] * bias[:, None, :]).nan_to_num(torch.inf, torch.inf)
 
 
-def _sandwich(fitter: Fitter, fit: Fit) -> Float64[Tensor, "frames free free"]:
-    """A⁻¹BA⁻¹ for σ² = 2, over the free directions. The gains' real and imaginary parts are parameters too."""
-    size, free, bands = fit.state.shape[-1], fitter.free.to(torch.complex128), fitter.snapshot.bands
-    gains = fit.gains[:, 0]
-    parts = torch.eye(2, dtype=free.dtype, device=free.device)
+def _sandwich(
+    fitter: Fitter, fit: Fit, free: Float64[Tensor, "frames state free"]
+) -> Float64[Tensor, "frames free free"]:
+    """A⁻¹BA⁻¹ for σ² = 2, along these directions of the state. The gains' two parts are parameters too."""
+    size, bands, gains = fit.state.shape[-1], fitter.snapshot.bands, fit.gains[:, 0]
+    paths = gains.shape[-1]
+    parts, own = torch.eye(paths, dtype=gains.dtype, device=gains.device), 2 * paths
     parts = torch.cat([parts, 1j * parts], -1)
-    to_columns = free.new_zeros(len(gains), 2 + size, 4 + free.shape[1])
-    to_columns[:, :2, :4] = parts
-    to_columns[:, 2:, 4:] = per_state(gains, size)[..., None] * free
+    to_columns = gains.new_zeros(len(gains), paths + size, own + free.shape[-1])
+    to_columns[:, :paths, :own] = parts
+    to_columns[:, paths:, own:] = per_state(gains, size)[..., None] * free
     outer = (to_columns.mH @ gram(bands, fitter.jacobian(fit.state))[:, 0] @ to_columns).real
 
     # A differs from B by the model's curvature along the residual.
     signal = bands.to_sums((fit.slow[:, 0] * gains[..., None]).mT @ fit.band[:, 0])
     residual = bands.to_coordinates(fitter.snapshot.data - signal)
-    steps = _DIFFERENCE_IN_CELLS * (fitter.free * fitter.cells[:, None]).amax(0)
-    moves = fitter.free.mT * steps[:, None]
-    states = fit.state + torch.cat([torch.zeros_like(moves[:1]), moves, -moves])
-    correlation = normal_equations(
-        bands, fitter.jacobian(states), residual, fit.weight.expand(-1, states.shape[1])
-    ).correlation
-    ahead, behind = (correlation[:, 1:] @ to_columns[..., 4:].conj()).real.chunk(2, 1)
+    steps = _DIFFERENCE_IN_CELLS / (free.mT / fitter.cells).abs().amax(-1, keepdim=True)
+    moves = free.mT * steps
+    states = fit.state + torch.cat([torch.zeros_like(moves[:, :1]), moves, -moves], 1)
+    weight = fit.weight.expand(-1, states.shape[1])
+    correlation = normal_equations(bands, fitter.jacobian(states), residual, weight).correlation
+    ahead, behind = (correlation[:, 1:] @ to_columns[..., own:].conj()).real.chunk(2, 1)
     curvature = torch.zeros_like(outer)
-    curvature[:, 4:, 4:] = (ahead - behind) / (2 * steps[:, None])
-    curvature[:, :4, 4:] = 2 * ((per_state(parts.mT.contiguous(), size).conj() * correlation[:, :1, 2:]) @ free).real
+    curvature[:, own:, own:] = (ahead - behind) / (2 * steps)
+    curvature[:, :own, own:] = (
+        2 * (per_state(parts.mT.contiguous(), size).conj() * correlation[:, :1, paths:]).real @ free
+    )
     inverse = torch.linalg.inv_ex(outer - (curvature + curvature.mT) / 2)[0]
-    return (inverse @ outer @ inverse.mT)[:, 4:, 4:]
+    return (inverse @ outer @ inverse.mT)[:, own:, own:]

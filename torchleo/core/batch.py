@@ -1,6 +1,7 @@
 """A base for frozen dataclasses whose tensors share a leading frame axis."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -30,10 +31,10 @@ class Batch:
     _TENSORS: ClassVar[Mapping[str, tuple[Axes, torch.dtype]]] = {}
     """The fields that users may replace: each one's axes after the frame axis, and its type."""
 
-    def _parts(self) -> Iterator[tuple[str, "Tensor | Batch"]]:
+    def _parts(self) -> Iterator[tuple[str, "Tensor | Batch | Several"]]:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, Tensor | Batch):
+            if isinstance(value, Tensor | Batch | Several):
                 yield field.name, value
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
@@ -57,7 +58,8 @@ class Batch:
     @property
     def device(self) -> torch.device:
         """Where the tensors are."""
-        return next(self._parts())[1].device
+        first = next(self._parts())[1]
+        return first[0].device if isinstance(first, Several) else first.device
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed.
@@ -77,7 +79,13 @@ class Batch:
         """Refuse a field whose shape does not fit these named sizes, or this number of frames if one is given."""
         for name, (axes, _) in self._TENSORS.items():
             if (value := getattr(self, name)) is not None:
-                wanted = [frames or len(value), *(sizes[axis] if isinstance(axis, str) else axis for axis in axes)]
+                wanted = [
+                    frames or len(value),
+                    *(
+                        sizes.get(axis, found) if isinstance(axis, str) else axis
+                        for axis, found in itertools.zip_longest(axes, value.shape[1 : 1 + len(axes)])
+                    ),
+                ]
                 if list(value.shape) != wanted:
                     raise InputError(f"{name} has the shape {list(value.shape)}; it must be {_named(axes)} = {wanted}")
 
@@ -94,7 +102,7 @@ class Batch:
         changes: dict[str, Any] = {}
         masks = {keep.ndim: keep}
         for name, value in self._parts():
-            if isinstance(value, Batch):
+            if not isinstance(value, Tensor):
                 changes[name] = value.where(keep, getattr(other, name))
                 continue
             if value.ndim not in masks:
@@ -113,6 +121,22 @@ class Batch:
             parts = [getattr(batch, name) for batch in batches]
             changes[name] = torch.cat(parts) if isinstance(value, Tensor) else type(value).cat(parts)
         return first._with(**changes)
+
+
+class Several(tuple[Any, ...]):
+    """Some batches of the same frames, as one field of another batch."""
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Several":
+        return Several(batch._map(function) for batch in self)
+
+    def where(self, keep: Tensor, other: "Several") -> "Several":
+        """`Batch.where` of each."""
+        return Several(own.where(keep, another) for own, another in zip(self, other, strict=True))
+
+    @classmethod
+    def cat(cls, parts: Sequence["Several"]) -> "Several":
+        """`Batch.cat` of each."""
+        return cls(type(batches[0]).cat(batches) for batches in zip(*parts, strict=True))
 
 
 def _named(axes: Axes) -> str:

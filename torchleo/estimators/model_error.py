@@ -10,8 +10,9 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.model.geometry_errors import geometry_errors, has_geometry_errors
+from torchleo.model.layout import layout_of
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINE_RATES, RATES, sensitivity
+from torchleo.model.state import sensitivity
 from torchleo.signal.setup import Setup
 
 
@@ -31,24 +32,37 @@ def model_error(
     state_error: Float64[Tensor, "frames state state"],
 ) -> ModelError:
     """This error of the state and those of the setup's sigmas, for the point that least squares makes of the state."""
-    clocks = position.new_zeros(len(position), 2)
-    if has_geometry_errors(setup):
-        errors = geometry_errors(setup, cast_rays(setup, position))
-        state_error = state_error + errors.of_state[:, 0] @ errors.of_state[:, 0].mT
-        clocks = errors.of_user[:, 0, 3:].square().sum(-1)
+    state_error = with_geometry_errors(setup, position, state_error)
     slopes = point_slopes(setup, position)[:, 0]
     weighted = slopes.mT @ information
     precision = weighted @ slopes
     gain = torch.linalg.solve_ex(precision + (1e-12 * precision.diagonal(dim1=-2, dim2=-1)).diag_embed(), weighted)[0]
-    return ModelError(state_error, (gain @ state_error @ gain.mT).nan_to_num(0.0, 0.0, 0.0), clocks)
+    return ModelError(
+        state_error, (gain @ state_error @ gain.mT).nan_to_num(0.0, 0.0, 0.0), clock_errors(setup, position)
+    )
+
+
+def with_geometry_errors(
+    setup: Setup, position: Float64[Tensor, "frames 1 3"], state_error: Float64[Tensor, "frames state state"]
+) -> Float64[Tensor, "frames state state"]:
+    """This covariance, plus that which the setup's sigmas give the state of a user here."""
+    if not has_geometry_errors(setup):
+        return state_error
+    slopes = geometry_errors(setup, cast_rays(setup, position)).of_state[:, 0]
+    return state_error + slopes @ slopes.mT
+
+
+def clock_errors(setup: Setup, position: Float64[Tensor, "frames 1 3"]) -> Float64[Tensor, "frames 2"]:
+    """`ModelError.of_clocks`."""
+    if not has_geometry_errors(setup):
+        return position.new_zeros(len(position), 2)
+    return geometry_errors(setup, cast_rays(setup, position)).of_user[:, 0, 3:].square().sum(-1)
 
 
 def point_slopes(
     setup: Setup, position: Float64[Tensor, "frames points 3"]
 ) -> Float64[Tensor, "frames points state 4"]:
     """The state's derivatives by the point, with the rates held at their fitted values."""
-    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4].clone()
-    slopes[..., RATES, :] = 0
-    if setup.moving:
-        slopes[..., COSINE_RATES, :] = 0
-    return slopes
+    # At rest the cosines' rates do not depend on the position.
+    slopes = sensitivity(setup, cast_rays(setup, position), torch.zeros_like(position)).of_state[..., :4]
+    return slopes.index_fill(-2, layout_of(setup).rates, 0)

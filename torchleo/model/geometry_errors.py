@@ -5,10 +5,12 @@ import math
 import torch
 from jaxtyping import Float64
 from torch import Tensor
+from torch.nn import functional
 
 from torchleo.geometry.directions import across, length_and_direction
-from torchleo.model.rays import Rays
-from torchleo.model.state import COSINES, CURVATURE, RIS_DELAY, Sensitivity, state_size
+from torchleo.model.layout import joined, state_size
+from torchleo.model.rays import Rays, rays_of_each
+from torchleo.model.state import COSINES, CURVATURE, RIS_DELAY, Sensitivity
 from torchleo.signal.setup import SIGMAS, Setup
 
 _SHIFT, _TURN, _SAT_SHIFT, _SAT_VELOCITY = (slice(first, first + 3) for first in range(0, 12, 3))
@@ -16,15 +18,25 @@ _SHIFT, _TURN, _SAT_SHIFT, _SAT_VELOCITY = (slice(first, first + 3) for first in
 
 def has_geometry_errors(setup: Setup) -> bool:
     """Whether the setup states any sigma."""
-    return any(getattr(setup, name) is not None for name in SIGMAS)
+    return any(getattr(one, name) is not None for one in setup.surfaces for name in SIGMAS)
 
 
 def geometry_errors(setup: Setup, rays: Rays) -> Sensitivity:
-    """Jacobians by twelve independent errors of unit variance, three for each of `SIGMAS`.
+    """Jacobians by twelve independent errors of unit variance, three for each of `SIGMAS`; then six for
+    each further surface.
 
     They hold at a fixed delay and range rate of the direct path. What moves both paths alike then shows in the clock
     alone, and a hundred metres of it cannot drown the millimetres between the paths in rounding.
     """
+    if setup.further_surfaces:
+        parts = [geometry_errors(*pair) for pair in zip(setup.surfaces, rays_of_each(setup, rays), strict=True)]
+        more, rows = 6 * (len(parts) - 1), [functional.pad(parts[0].of_state, (0, 6 * (len(parts) - 1)))]
+        for index, part in enumerate(parts[1:]):
+            own, shared = part.of_state.split(6, -1)
+            rows.append(
+                torch.cat([torch.zeros_like(own), shared, functional.pad(own, (6 * index, more - 6 * index - 6))], -1)
+            )
+        return Sensitivity(joined(rows, -2), functional.pad(parts[0].of_user, (0, more)))
     inbound_length, inbound = length_and_direction(setup.to_satellite[:, None])
     outward, skyward, distance = rays.outward, rays.skyward, rays.distance[..., None]
     both, axes = inbound + outward, setup.ris_rotation.mT[:, None, ::2].expand(-1, outward.shape[1], -1, -1)

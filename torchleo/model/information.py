@@ -14,8 +14,18 @@ _SINGULAR = 1e-11
 _UNKNOWN = 1e-10
 
 
-def gain_inverse(gram: Complex128[Tensor, "*batch columns columns"]) -> Complex128[Tensor, "*batch 2 2"]:
-    """Inverse of the two paths' Gram matrix; finite even if they coincide or one is absent."""
+def gain_inverse(
+    gram: Complex128[Tensor, "*batch columns columns"], paths: int = 2
+) -> Complex128[Tensor, "*batch paths paths"]:
+    """Inverse of the paths' Gram matrix; finite even if some coincide or are absent."""
+    if paths > 2:
+        own = gram[..., :paths, :paths]
+        scale = (own.diagonal(dim1=-2, dim2=-1).real + 1e-100).rsqrt()
+        balance, identity = (
+            scale[..., :, None] * scale[..., None, :],
+            torch.eye(paths, dtype=own.dtype, device=own.device),
+        )
+        return torch.linalg.inv_ex(own * balance + 1e-13 * identity)[0] * balance
     direct, ris = (gram[..., i, i].real * (1 + 1e-14) + 1e-100 for i in (0, 1))
     cross = gram[..., 0, 1]
     determinant = (direct * ris - cross.real.square() - cross.imag.square()).clamp_min(1e-14 * direct * ris)
@@ -25,18 +35,19 @@ def gain_inverse(gram: Complex128[Tensor, "*batch columns columns"]) -> Complex1
 
 def state_information(
     gram: Complex128[Tensor, "*batch columns columns"],
-    inverse: Complex128[Tensor, "*batch 2 2"],
-    gains: Complex128[Tensor, "*batch 2"],
+    inverse: Complex128[Tensor, "*batch paths paths"],
+    gains: Complex128[Tensor, "*batch paths"],
 ) -> tuple[Float64[Tensor, "*batch state state"], Float64[Tensor, "*batch state"]]:
     """σ²/2 times the Fisher information on the state; and the diagonal that it would have were the gains known.
 
     With A the basis functions and D their derivatives times the gains, it is the Schur complement
     Re(DᴴD - DᴴA(AᴴA)⁻¹AᴴD).
     """
-    weights = per_state(gains, gram.shape[-1] - 2)
+    paths = gains.shape[-1]
+    weights, of_state = per_state(gains, gram.shape[-1] - paths), gram[..., paths:, paths:]
     products = weights.conj()[..., :, None] * weights[..., None, :]
-    left = gram[..., 2:, 2:] - gram[..., 2:, :2] @ inverse @ gram[..., :2, 2:]
-    return (products * left).real, (products * gram[..., 2:, 2:]).real.diagonal(dim1=-2, dim2=-1)
+    left = of_state - gram[..., paths:, :paths] @ inverse @ gram[..., :paths, paths:]
+    return (products * left).real, (products * of_state).real.diagonal(dim1=-2, dim2=-1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""The two paths' basis functions and their Jacobian, in factored form.
+"""The paths' basis functions and their Jacobian, in factored form.
 
-The signal is Σ gain·s(state) ⊗ b(state) over both paths: a slow-time factor s along the symbols, by a response b
+The signal is Σ gain·s(state) ⊗ b(state) over the paths: a slow-time factor s along the symbols, by a response b
 along the bands. Each derivative is such an outer product too, so none is ever formed in full. The *columns* of the
-Jacobian are the two basis functions (the derivatives by the gains), then the derivative by each entry of the state.
+Jacobian are the basis functions (the derivatives by the gains), then the derivative by each entry of the state.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot
 from torchleo.geometry.surface import per_axis, steering
+from torchleo.model.layout import Layout, layout, surface_states
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINE_RATES, COSINES, CURVATURE, DELAYS, RATES, position_of, velocity_of
 from torchleo.model.wavefront import response_and_slopes, surface_response
@@ -26,27 +27,35 @@ from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_
 
 @dataclasses.dataclass(frozen=True)
 class Jacobian:
-    """The distinct factors of the Jacobian's columns. In each, rows 0 and 1 are the direct and the RIS path."""
+    """The distinct factors of the Jacobian's columns. Each opens with the paths themselves, the direct one first."""
 
     slow: Complex128[Tensor, "frames points slow symbols"]
-    """The paths; their derivatives by the range rate; the RIS path's by the rest of the state."""
-    band: Complex128[Tensor, "frames points 4 size"]
-    """The paths; their derivatives by delay."""
+    """The paths, then their derivatives by each entry of the state but the delays."""
+    band: Complex128[Tensor, "frames points band size"]
+    """The paths, then their derivatives by the delay."""
+
+    @property
+    def paths(self) -> int:
+        """One more than there are surfaces."""
+        return self.band.shape[-2] // 2
+
+    @property
+    def layout(self) -> Layout:
+        """There are as many slow factors as entries of the state."""
+        return layout(self.paths, self.slow.shape[-2], self.slow.device)
+
+    def per_column_slow(self, values: Tensor, dim: int) -> Tensor:
+        """From one entry for each slow factor along `dim`, to one for each column."""
+        return values.index_select(dim, self.layout.slow_of_column)
+
+    def per_column_band(self, values: Tensor, dim: int) -> Tensor:
+        """From one entry for each band factor along `dim`, to one for each column."""
+        return values.index_select(dim, self.layout.band_of_column)
 
 
-def per_column_slow(values: Tensor, dim: int) -> Tensor:
-    """From one entry for each slow factor along `dim`, to one for each column of the Jacobian."""
-    return torch.cat([values.narrow(dim, 0, 2), values], dim)
-
-
-def per_column_band(values: Tensor, dim: int, state_size: int) -> Tensor:
-    """From one entry for each band factor along `dim`, to one for each column of the Jacobian."""
-    return torch.cat([values, values.narrow(dim, 0, 2), *[values.narrow(dim, 1, 1)] * (state_size - 4)], dim)
-
-
-def per_state(gains: Complex128[Tensor, "*batch 2"], state_size: int) -> Complex128[Tensor, "*batch state"]:
+def per_state(gains: Complex128[Tensor, "*batch paths"], state_size: int) -> Complex128[Tensor, "*batch state"]:
     """For each entry of the state, the gain of its path."""
-    return torch.cat([gains, gains, gains[..., 1:].expand(*gains.shape[:-1], state_size - 4)], -1)
+    return gains[..., layout(gains.shape[-1], state_size, gains.device).path_of_entry]
 
 
 def jacobian(
@@ -56,6 +65,13 @@ def jacobian(
     state: Float64[Tensor, "frames points state"],
 ) -> Jacobian:
     """The factored Jacobian at each state."""
+    if setup.further_surfaces:
+        states = surface_states(setup, state)
+        first, *others = (jacobian(one, bands, focus, own) for one, own in zip(setup.surfaces, states, strict=True))
+        slow = [first.slow[..., :2, :], *(one.slow[..., 1:2, :] for one in others)]
+        slow += [first.slow[..., 2:, :], *(one.slow[..., 3:, :] for one in others)]
+        pairs = [first.band.unflatten(-2, (2, 2)), *(one.band.unflatten(-2, (2, 2))[..., 1:, :] for one in others)]
+        return Jacobian(torch.cat(slow, -2), torch.cat(pairs, -2).flatten(-3, -2))
     numerology, device = setup.numerology, state.device
     turning = slow_time_response(numerology, state[..., RATES])
     ris = _array_gains(setup, state) * turning[..., 1:, :]
@@ -73,7 +89,7 @@ def gram(bands: Bands, factors: Jacobian) -> Complex128[Tensor, "frames points c
     """JᴴJ, from the factors of J."""
     if isinstance(bands, WeightedBands):
         return _coupled_gram(bands, factors)[0]
-    return _separable_gram(inner_products(factors.slow), factors.band)
+    return _separable_gram(inner_products(factors.slow), factors)
 
 
 class NormalEquations(NamedTuple):
@@ -84,7 +100,7 @@ class NormalEquations(NamedTuple):
 
     gram: Complex128[Tensor, "frames points columns columns"]
     correlation: Complex128[Tensor, "frames points columns"]
-    static_paths: Complex128[Tensor, "frames points 2 size"]
+    static_paths: Complex128[Tensor, "frames points paths size"]
     static_data: Complex128[Tensor, "frames points size"]
 
 
@@ -98,34 +114,33 @@ def normal_equations(
     size, root = factors.slow.shape[-2], math.sqrt(factors.slow.shape[-1])
     conjugate, removed = factors.slow.conj().resolve_conj(), (1 - weight)[..., None, None]
     on_data = (conjugate.flatten(1, 2) @ matched_data).unflatten(1, (-1, size))
-    static_data, band = on_data[..., :1, :] / root, per_column_band(factors.band.conj(), -2, size)
+    static_data, band = on_data[..., :1, :] / root, factors.per_column_band(factors.band, -2).conj()
     if isinstance(bands, WeightedBands):
         products, static = _coupled_gram(bands, factors)
         products = products - removed * (static.conj() @ static.mT)
-        terms = per_column_slow(on_data, -2) * band - removed * static.conj() * static_data
-        return NormalEquations(products, terms.sum(-1), static[..., :2, :], static_data[..., 0, :])
+        terms = factors.per_column_slow(on_data, -2) * band - removed * static.conj() * static_data
+        return NormalEquations(products, terms.sum(-1), static[..., : factors.paths, :], static_data[..., 0, :])
     # Here W acts on the slow factors alone, which is cheaper.
     slow_gram = conjugate @ factors.slow.mT
     static = slow_gram[..., :1, :] / root
     share = removed * static.mH
-    terms = per_column_slow(on_data - share * static_data, -2) * band
-    products = _separable_gram(slow_gram - share * static, factors.band)
-    static_paths = static[..., :2].mT * factors.band[..., :2, :]
+    terms = factors.per_column_slow(on_data - share * static_data, -2) * band
+    products = _separable_gram(slow_gram - share * static, factors)
+    static_paths = static[..., : factors.paths].mT * factors.band[..., : factors.paths, :]
     return NormalEquations(products, terms.sum(-1), static_paths, static_data[..., 0, :])
 
 
-def _separable_gram(slow_gram: Tensor, band: Tensor) -> Tensor:
+def _separable_gram(slow_gram: Tensor, factors: Jacobian) -> Tensor:
     """The inner product of two outer products is the product of their factors' inner products."""
-    size = slow_gram.shape[-1]
-    band_gram = per_column_band(per_column_band(inner_products(band), -1, size), -2, size)
-    return per_column_slow(per_column_slow(slow_gram, -1), -2) * band_gram
+    slow, band = factors.layout.slow_of_column, factors.layout.band_of_column
+    return slow_gram[..., slow[:, None], slow] * inner_products(factors.band)[..., band[:, None], band]
 
 
 def _coupled_gram(bands: WeightedBands, factors: Jacobian) -> tuple[Tensor, Tensor]:
     """JᴴJ on any grid, and the static component of each column."""
-    slow, band = factors.slow, per_column_band(factors.band, -2, factors.slow.shape[-2])
+    slow, band = factors.slow, factors.per_column_band(factors.band, -2)
     coupling = bands.coupling(slow.conj()[..., :, None, :] * slow[..., None, :, :])
-    coupled = per_column_slow(bands.coupled(per_column_slow(coupling, 3), band[:, :, None]), 2)
+    coupled = factors.per_column_slow(bands.coupled(factors.per_column_slow(coupling, 3), band[:, :, None]), 2)
     return (band.conj()[..., None, :] * coupled).sum(-1), coupled[:, :, 0] / math.sqrt(slow.shape[-1])
 
 

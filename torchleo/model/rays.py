@@ -56,6 +56,12 @@ def cast_rays(setup: Setup, points: Float64[Tensor, "frames points 3"]) -> Rays:
     )
 
 
+def rays_of_each(setup: Setup, rays: Rays) -> list[Rays]:
+    """The rays of each of `setup.surfaces` to the points that the first one's reach."""
+    points = setup.ris_position[:, None] + rays.distance[..., None] * rays.outward
+    return [rays, *(cast_rays(one, points) for one in setup.surfaces[1:])]
+
+
 def free_space_amplitude(wavelength: float, length: Float64[Tensor, "*batch"]) -> Float64[Tensor, "*batch"]:
     """λ / (4π·length)."""
     return wavelength / (4 * math.pi * length)
@@ -92,18 +98,30 @@ def array_gain(
     return ((profile.unflatten(-1, setup.ris_shape) * along_z[..., None, :]).sum(-1) * along_x).sum(-1)
 
 
-def delays_and_dopplers(setup: Setup, truth: Truth) -> tuple[Float64[Tensor, "frames 2"], Float64[Tensor, "frames 2"]]:
-    """τ at the first sample and ν, of the direct path and the RIS path."""
+def delays_and_dopplers(
+    setup: Setup, truth: Truth
+) -> tuple[Float64[Tensor, "frames paths"], Float64[Tensor, "frames paths"]]:
+    """τ at the first sample and ν, of the direct path and the path through each RIS."""
     if truth.clock_bias is None or truth.cfo is None:
         raise InputError("the truth lacks true_clock_bias or true_cfo, which the paths depend on")
-    rays = cast_rays(setup, truth.position[:, None])
-    length = torch.cat([rays.direct_length, rays.direct_length + rays.extra_path], -1)
-    range_rate = torch.cat([rays.direct_rate, rays.ris_rate], -1)
+    each = [cast_rays(one, truth.position[:, None]) for one in setup.surfaces]
+    length = torch.cat([each[0].direct_length, *(rays.direct_length + rays.extra_path for rays in each)], -1)
+    range_rate = torch.cat([each[0].direct_rate, *(rays.ris_rate for rays in each)], -1)
     if truth.velocity is not None:
-        own_rate = dot(truth.velocity[:, None], torch.cat([rays.skyward, -rays.outward], 1))
+        own_rate = dot(truth.velocity[:, None], torch.cat([each[0].skyward, *(-rays.outward for rays in each)], 1))
         # The position is that at the middle of the frame, and the delay that at its start.
         length, range_rate = length + own_rate * setup.numerology.mid_time, range_rate + own_rate
     return length / SPEED_OF_LIGHT + truth.clock_bias[:, None], range_rate / SPEED_OF_LIGHT + truth.cfo[:, None]
+
+
+def check_gains(setup: Setup, truth: Truth) -> None:
+    """Refuse gains that are not one for each path."""
+    paths = 1 + len(setup.surfaces)
+    if truth.gains is not None and truth.gains.shape[1:] != (paths,):
+        raise InputError(
+            f"gains has the shape {list(truth.gains.shape)}; it must be [frames, {paths}], "
+            "for the direct path and each surface"
+        )
 
 
 def satellite_to_ris(setup: Setup) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:

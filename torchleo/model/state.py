@@ -8,7 +8,7 @@ A state is a float64 vector of:
     6, 7   for a user who may move, the rates of those cosines, in 1/s
     last   in the near field, the wavefront's curvature: one over the distance from the RIS, in 1/m
 
-Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
+Further surfaces add entries (model/layout.py). Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
 delay and range rate (which stand for the clock bias and the CFO), and the velocity if the user may move.
 """
 
@@ -21,7 +21,8 @@ from torch import Tensor
 from torchleo.geometry.directions import across, dot, to_global, to_local
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, direction_from
-from torchleo.model.rays import Rays, cast_rays
+from torchleo.model.layout import joined, with_clock
+from torchleo.model.rays import Rays, cast_rays, rays_of_each
 from torchleo.signal.setup import Setup
 
 DIRECT_DELAY, RIS_DELAY, DIRECT_RATE, RIS_RATE = range(4)
@@ -29,11 +30,6 @@ DELAYS, RATES, COSINES, COSINE_RATES = slice(0, 2), slice(2, 4), slice(4, 6), sl
 CURVATURE = -1
 # Towards the singular direction the range runs away; no position is put farther than this many search limits.
 _FARTHEST = 4.0
-
-
-def state_size(setup: Setup) -> int:
-    """6, with 2 more for a user who may move, and 1 more in the near field."""
-    return 6 + 2 * setup.moving + setup.near_field
 
 
 def farthest_distance(setup: Setup) -> float:
@@ -55,6 +51,8 @@ def state_of(
     setup: Setup, position: Float64[Tensor, "frames points 3"], velocity: Float64[Tensor, "frames points 3"]
 ) -> Float64[Tensor, "frames points state"]:
     """The state of a user, with the direct path as the reference."""
+    if setup.further_surfaces:
+        return joined([state_of(one, position, velocity) for one in setup.surfaces])
     rays = cast_rays(setup, position)
     zero = torch.zeros_like(rays.distance)
     difference = range_rate_difference(rays) - dot(velocity, rays.outward + rays.skyward)
@@ -71,7 +69,7 @@ def state_of(
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
     """Where a state puts the user: along its direction, at the distance that gives its extra path.
 
-    The result is always finite and in front of the RIS, even where no position has that extra path.
+    It goes by the first surface. The result is always finite and in front of the RIS, even where no position has that extra path.
     """
     outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
     difference = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
@@ -96,6 +94,21 @@ def velocity_of(
     return torch.linalg.solve_ex(_by_velocity(setup, rays), seen[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
+def state_at(setup: Setup, unknowns: Float64[Tensor, "frames points 8"]) -> Float64[Tensor, "frames points state"]:
+    """The state of these unknowns: the position, the direct path's delay and range rate, and the velocity."""
+    return with_clock(setup, state_of(setup, unknowns[..., :3], unknowns[..., 5:]), unknowns[..., 3], unknowns[..., 4])
+
+
+def unknowns_at(
+    setup: Setup, position: Float64[Tensor, "frames points 3"], state: Float64[Tensor, "frames points state"]
+) -> Float64[Tensor, "frames points 8"]:
+    """The unknowns of a user at this position whose first RIS path has the delay and the rates of this state."""
+    velocity = velocity_of(setup, state, cast_rays(setup, position))
+    velocity = velocity.clamp(-setup.search.max_speed, setup.search.max_speed)
+    apart = state[..., : COSINES.start] - state_of(setup, position, velocity)[..., : COSINES.start]
+    return torch.cat([position, apart[..., RIS_DELAY, None], apart[..., RIS_RATE, None], velocity], -1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
     """Jacobians by the user's unknowns."""
@@ -107,7 +120,12 @@ class Sensitivity:
 
 
 def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames points 3"]) -> Sensitivity:
-    """The Jacobians that carry information about the state over to the user."""
+    """The Jacobians that carry information about the state over to the user. `rays` are the first surface's."""
+    if setup.further_surfaces:
+        parts = [
+            sensitivity(one, own, velocity) for one, own in zip(setup.surfaces, rays_of_each(setup, rays), strict=True)
+        ]
+        return Sensitivity(joined([part.of_state for part in parts], -2), parts[0].of_user)
     mid_time, distance = setup.numerology.mid_time, rays.distance[..., None]
     outward, skyward = rays.outward, rays.skyward
     closing = across(setup.sat_velocity[:, None] - velocity, skyward) / rays.direct_length[..., None]

@@ -71,7 +71,7 @@ class Frames(Batch):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths(Batch):
-    """The propagation paths of each frame: the direct path, the RIS path, then any echoes."""
+    """The propagation paths of each frame: the direct path, the path through each RIS, then any echoes."""
 
     delay: Float64[Tensor, "frames paths"]
     """τ in seconds at the first sample, clock bias included."""
@@ -99,8 +99,8 @@ class Truth(Batch):
     """Seconds by which the receiver's clock lengthens every delay."""
     cfo: Float64[Tensor, " frames"] | None = None
     """The carrier frequency offset, relative: 1e-6 is 1 ppm."""
-    gains: Complex128[Tensor, "frames 2"] | None = None
-    """α of the direct path, and of the path through one RIS element, in the unit of the samples."""
+    gains: Complex128[Tensor, "frames paths"] | None = None
+    """α of the direct path, and of the path through one element of each RIS, in the unit of the samples."""
     noise_variance: Float64[Tensor, " frames"] | None = None
     """Of one complex sample."""
     velocity: Float64[Tensor, "frames 3"] | None = None
@@ -114,7 +114,7 @@ class Truth(Batch):
         "position": ((3,), torch.float64),
         "clock_bias": ((), torch.float64),
         "cfo": ((), torch.float64),
-        "gains": ((2,), torch.complex128),
+        "gains": (("paths",), torch.complex128),
         "noise_variance": ((), torch.float64),
         "velocity": ((3,), torch.float64),
         "snr_db": ((), torch.float64),

@@ -1,22 +1,24 @@
 """What a receiver knows about a frame besides its samples. Nothing here is truth."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
-from torchleo.core.batch import Batch, compact, is_complex
+from torchleo.core.batch import Batch, Several, compact, is_complex
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import checked_spacing
 from torchleo.geometry.directions import length_and_direction, to_local
 from torchleo.geometry.surface import cosines_of, fraunhofer_distance, in_half_wavelengths, per_axis
 from torchleo.signal.numerology import Numerology
+from torchleo.signal.surface import SURFACE_FIELDS, Surface, numbered, unnumbered
 
 SIGMAS = ("ris_position_sigma", "ris_orientation_sigma_deg", "sat_position_sigma", "sat_velocity_sigma")
 
@@ -122,6 +124,8 @@ class Setup(Batch):
     frame_time: Float64[Tensor, " frames"] | None = None
     """Of each frame's first sample, in seconds, where one receiver's clock runs through the frames. None: each frame
     has a clock bias and a CFO of its own."""
+    further_surfaces: Several = dataclasses.field(default_factory=Several)
+    """A `Surface` for each after the first. Their fields are read and replaced as `ris2_shape`, `ris3_shape`, ..."""
 
     _TENSORS: ClassVar = {
         "ris_position": ((3,), torch.float64),
@@ -143,7 +147,10 @@ class Setup(Batch):
         """A copy with some fields changed. See `Batch.replace`.
 
         `tx_position` replaces the satellite by a transmitter on the ground. One sigma may stand for all three axes.
+        `ris2_shape`, `ris2_position`, `ris2_rotation` and `ris2_profile` together add a second surface, and so on.
         """
+        if of_further := {name: changes.pop(name) for name in list(changes) if unnumbered(name)[1]}:
+            return self.replace(**changes)._with_surfaces_changed(of_further)
         for name in changes.keys() & SIGMAS:
             if changes[name] is not None and np.ndim(changes[name]) == 0:
                 changes[name] = [float(changes[name])] * 3
@@ -163,6 +170,49 @@ class Setup(Batch):
         self.check_shapes(frames, symbols=self.numerology.symbols, elements=math.prod(self.ris_shape))
         if self.prior is not None:
             self.prior.check_shapes(frames)
+        for index, surface in enumerate(self.surfaces[1:], 1):
+            try:
+                surface.check(frames)
+            except InputError as error:
+                raise InputError(numbered(str(error), index)) from None
+
+    # Hidden from type checkers, which would otherwise accept any misspelt field.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            field, index = unnumbered(name)
+            if not index or index > len(self.further_surfaces):
+                raise AttributeError(f"this Setup has no attribute {name!r}")
+            return getattr(self.further_surfaces[index - 1], field)
+
+    @property
+    def surfaces(self) -> tuple["Setup", ...]:
+        """For each surface, the setup that has that surface alone."""
+        return self._alone if self.further_surfaces else (self,)
+
+    @functools.cached_property
+    def _alone(self) -> tuple["Setup", ...]:
+        first = self._with(further_surfaces=Several())
+        return first, *(first._with(**_fields_of(surface)) for surface in self.further_surfaces)
+
+    def with_surfaces(self, surfaces: Sequence["Setup"]) -> "Setup":
+        """This setup with the surfaces of these single-surface setups: the inverse of `surfaces`."""
+        further = Several(Surface(**_fields_of(one)) for one in surfaces[1:])
+        return self._with(**_fields_of(surfaces[0]), further_surfaces=further)
+
+    def _with_surfaces_changed(self, changes: dict[str, Any]) -> "Setup":
+        surfaces = list(self.surfaces)
+        for index in sorted({unnumbered(name)[1] for name in changes}):
+            own = {field: changes[name] for field in SURFACE_FIELDS if (name := numbered(field, index)) in changes}
+            if index >= len(surfaces):
+                needed = [numbered(name, len(surfaces)) for name in SURFACE_FIELDS[:4]]
+                if index > len(surfaces) or not changes.keys() >= set(needed):
+                    raise InputError(f"the setup has {len(surfaces)} surfaces; the next needs {', '.join(needed)}")
+                surfaces.append(surfaces[0])
+                own = {**dict.fromkeys(SURFACE_FIELDS), "ris_isotropic": False, **own}
+            own["ris_shape"] = tuple(int(side) for side in own.get("ris_shape", surfaces[index].ris_shape))
+            surfaces[index] = surfaces[index].replace(**own)
+        return self.with_surfaces(surfaces)
 
     @property
     def tx_position(self) -> Float64[Tensor, "frames 3"] | None:
@@ -206,7 +256,7 @@ class Setup(Batch):
     @property
     def profile_bytes(self) -> int:
         """Size of one frame's profiles in complex64."""
-        return 8 * self.numerology.symbols * self.ris_shape[0] * self.ris_shape[1]
+        return 8 * self.numerology.symbols * sum(math.prod(one.ris_shape) for one in (self, *self.further_surfaces))
 
     def drift(self) -> Float64[Tensor, "frames symbols"] | None:
         """Metres that the bending orbit adds to every path at the middle of each symbol, beyond constant Doppler.
@@ -221,6 +271,10 @@ class Setup(Batch):
         straight = self.sat_velocity[:, None] * time
         later = self.to_satellite[:, None] + straight + 0.5 * self.sat_acceleration[:, None] * time.square()
         return torch.linalg.vector_norm(later, dim=-1) - distance - (straight * towards).sum(-1)
+
+
+def _fields_of(surface: Setup | Surface) -> dict[str, Any]:
+    return {name: getattr(surface, name) for name in SURFACE_FIELDS}
 
 
 def check_real_profile(profile: np.ndarray) -> None:

@@ -9,6 +9,7 @@ stands still. The rest is its *dynamic component*, which only the changing profi
 """
 
 import dataclasses
+import math
 
 import torch
 from jaxtyping import Bool, Complex, Complex64, Complex128, Float64
@@ -101,11 +102,13 @@ class Snapshot(Batch):
     @property
     def working_bytes(self) -> int:
         """Roughly what an estimator holds for each frame."""
-        columns, rows = self.setup.ris_shape
+        columns, rows = max((one.ris_shape for one in self.setup.surfaces), key=math.prod)
         numerology = self.setup.numerology
-        delays = 3 * self.setup.search.max_extra_path / numerology.range_cell + 6
+        count = len(self.setup.surfaces)
+        delays = 3 * min(count, 2) * self.setup.search.max_extra_path / numerology.range_cell + 6
         surface = 150 * max(columns, 4) * max(rows, 4) * delays
-        sums = 48 * numerology.symbols * self.bands.size
+        sums = 48 * count**2 * numerology.symbols * self.bands.size
         if not self.bands.grid.uniform:
-            sums += 12_000 * (numerology.symbols + 3 * self.bands.size)
-        return int(surface) + (12 if self.setup.moving else 3) * self.setup.profile_bytes + sums
+            sums += 12_000 * count**2 * (numerology.symbols + 3 * self.bands.size)
+        copies = (12 if self.setup.moving else 3) * (6 if self.setup.near_field else 1)
+        return int(surface) + copies * self.setup.profile_bytes + sums

@@ -1,4 +1,4 @@
-"""Scene → Paths: the direct path and the RIS path."""
+"""Scene → Paths: the direct path, and the path through each RIS."""
 
 import torch
 from jaxtyping import Complex128, Float64
@@ -6,28 +6,36 @@ from torch import Tensor
 
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot, length_and_direction, to_local
-from torchleo.model.rays import array_gain, cast_rays, delays_and_dopplers, element_gain_root, relative_amplitude
+from torchleo.model.rays import (
+    array_gain,
+    cast_rays,
+    check_gains,
+    delays_and_dopplers,
+    element_gain_root,
+    relative_amplitude,
+)
 from torchleo.signal.frames import Paths, Truth
 from torchleo.signal.setup import Setup
 
 
-def unit_gains(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames 2"]:
-    """The two α, scaled so that the direct path's has unit magnitude."""
-    ratio = relative_amplitude(setup, cast_rays(setup, truth.position[:, None]))
+def unit_gains(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames paths"]:
+    """Each path's α, scaled so that the direct path's has unit magnitude."""
+    ratios = [relative_amplitude(one, cast_rays(one, truth.position[:, None])) for one in setup.surfaces]
     delay, _ = delays_and_dopplers(setup, truth)
-    return torch.cat([torch.ones_like(ratio), ratio], -1) * phasor(-setup.numerology.carrier_hz * delay)
+    return torch.cat([torch.ones_like(ratios[0]), *ratios], -1) * phasor(-setup.numerology.carrier_hz * delay)
 
 
 def trace_paths(setup: Setup, truth: Truth, follow_satellite: bool = True) -> Paths:
-    """The two paths of each frame, differentiable in all of `setup` and `truth`.
+    """The paths of each frame, differentiable in all of `setup` and `truth`.
 
     The gains start at `truth.gains`, or at `unit_gains` if there are none. With `follow_satellite` they
     then change with its distance and its angle on the RIS, by about 1e-4 over a Table I frame.
     """
+    check_gains(setup, truth)
     delay, doppler = delays_and_dopplers(setup, truth)
     gains = unit_gains(setup, truth) if truth.gains is None else truth.gains
-    response = _ris_response(setup, truth)
-    shape = torch.stack([torch.ones_like(response), response], 1)
+    responses = [_ris_response(one, truth) for one in setup.surfaces]
+    shape = torch.stack([torch.ones_like(responses[0]), *responses], 1)
     if follow_satellite:
         shape = shape * _amplitude_trend(setup, truth)
     return Paths(delay, doppler, gains[..., None] * shape, setup.drift())
@@ -46,13 +54,16 @@ def _ris_response(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames symb
     return response * phasor(-bend / numerology.wavelength) * (distance / later_distance)
 
 
-def _amplitude_trend(setup: Setup, truth: Truth) -> Float64[Tensor, "frames 2 symbols"]:
+def _amplitude_trend(setup: Setup, truth: Truth) -> Float64[Tensor, "frames paths symbols"]:
     """Each path's amplitude over its first value. It is a straight line, to 1e-8 over a Table I frame."""
     numerology = setup.numerology
     duration = numerology.duration
     satellite = torch.stack([setup.sat_position, setup.sat_position + duration * setup.sat_velocity], 1)
-    inbound_length, inbound = length_and_direction(satellite - setup.ris_position[:, None])
-    pattern = element_gain_root(setup, to_local(setup.ris_rotation[:, None], inbound)).clamp_min(1e-100)
-    direct = 1 / torch.linalg.vector_norm(satellite - truth.position[:, None], dim=-1)
-    first, last = torch.stack([direct, pattern / inbound_length], 1).split(1, -1)
+    amplitudes = [1 / torch.linalg.vector_norm(satellite - truth.position[:, None], dim=-1)]
+    for one in setup.surfaces:
+        length, inbound = length_and_direction(satellite - one.ris_position[:, None])
+        amplitudes.append(
+            element_gain_root(one, to_local(one.ris_rotation[:, None], inbound)).clamp_min(1e-100) / length
+        )
+    first, last = torch.stack(amplitudes, 1).split(1, -1)
     return 1 + (last / first - 1) * (numerology.symbol_times(setup.device) / duration)

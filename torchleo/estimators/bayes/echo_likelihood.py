@@ -4,20 +4,21 @@ The dynamic component is scored as without echoes. The static component is score
 profiles, drawn from their posterior, and the results are summed. The RIS path has one gain in both components.
 """
 
+import itertools
 import math
 
 import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.core.phases import power, squared_norm
+from torchleo.core.phases import power
 from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family, rest_energy
-from torchleo.estimators.bayes.likelihood import Likelihood, RisPath, Scores, rician_marginal
+from torchleo.estimators.bayes.gains import GainEquations, total
+from torchleo.estimators.bayes.likelihood import Likelihood, Peaks, Scores
+from torchleo.estimators.bayes.ris_paths import RisPath
 from torchleo.estimators.bayes.static_channel import StaticChannel
 from torchleo.estimators.fix import Status
-from torchleo.estimators.ml.estimator import Solution
-from torchleo.estimators.ml.fitting import Fit
-from torchleo.estimators.ml.reporting import scaled_information
+from torchleo.estimators.ml.solution import Solution
 from torchleo.model.state import DIRECT_DELAY
 
 _PROFILES = 5
@@ -36,11 +37,8 @@ class EchoLikelihood(Likelihood):
         super().__init__(solution)
         diagnosis, cell = solution.diagnosis, self.snapshot.setup.numerology.range_cell
         self.origin = self.anchor[:, DIRECT_DELAY, None]
-        self.static = static = StaticChannel.of(solution, self.anchor, self.tables.static_data)
-        ris_energy = (diagnosis.dynamic_energy * diagnosis.detected / diagnosis.noise + squared_norm(static.ris))[
-            :, None
-        ]
-        specular = ((_SPECULAR_SHARE * self.gain_variance * ris_energy).sqrt() * static.ris_response)[:, None]
+        self.static = static = StaticChannel.of(solution, self.anchor, self.static_data)
+        specular = (_SPECULAR_SHARE * self.gain_variance).sqrt()[..., None] * static.ris_paths
         delays = delay_posterior(static, cell, specular)
         chosen, log_prior = delays.resampled(_PROFILES)
         self.profiles = Profiles.of(static, cell, chosen, log_prior, specular)
@@ -68,27 +66,25 @@ class EchoLikelihood(Likelihood):
         self.without_ris = self.profiles.score(self.profiles.apply_each(aligned[:, :, None])).logsumexp(-1)
 
     def __call__(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> Scores:
-        path = self.ris_path(points, dtype)
-        rest, correlation, energy = self._terms(points, path)
-        explained, price = rician_marginal(
-            correlation, energy, path.amplitude[..., None], self.gain_variance[..., None]
-        )
+        paths = [surface.to(points, dtype) for surface in self.surfaces]
+        amplitudes = [self.direct_amplitude * path.amplitude for path in paths]
+        rest, equations = self._terms(points, paths)
+        explained, price = equations.marginal([one[..., None] for one in amplitudes], self.gain_variance[..., None])
         # An echo could pass for the static part of a RIS path, so only the dynamic component may detect one.
-        dynamic = rician_marginal(
-            path.dynamic_correlation.abs() / self.noise,
-            path.dynamic_energy / self.noise,
-            path.amplitude,
-            self.gain_variance,
+        dynamic = GainEquations(
+            [path.dynamic_correlation / self.noise for path in paths],
+            [path.dynamic_energy / self.noise for path in paths],
+            {},
         )
         apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / self.delay_variance
-        log_detection = dynamic[0] + dynamic[1] - (apart + (math.tau * self.delay_variance).log()) / 2
+        log_density = -(apart + (math.tau * self.delay_variance).log()) / 2
+        log_detection = total([*dynamic.marginal(amplitudes, self.gain_variance), log_density])
         return Scores((rest + explained + price).logsumexp(-1), (rest + explained).logsumexp(-1), log_detection)
 
-    def peaks(self) -> tuple[Float64[Tensor, "frames peaks state"], Float64[Tensor, "frames peaks state state"]]:
+    def peaks(self) -> Peaks:
         """The fits of `ml`, each with the direct delay of a profile or of them all."""
-        solution, others = self.solution, self.solution.candidates.cost.shape[1]
-        fits = Fit.side_by_side(solution.best, *[solution.with_echoes] * (_PROFILES - 1), solution.candidates)
-        state, information = fits.state.clone(), scaled_information(fits, solution.diagnosis)[0]
+        state, information, position = self._peaks_with(_PROFILES - 1)
+        others, two_path = state.shape[1] - _PROFILES, ~self.solution.diagnosis.echoes[:, None]
         delays, variances = (
             torch.cat([overall, each[:, 1:], overall.expand(-1, others)], 1)
             for overall, each in (
@@ -97,16 +93,19 @@ class EchoLikelihood(Likelihood):
             )
         )
         # A fit of the two-path model keeps its own direct delay.
-        replaced = fits.weight < 1
-        state[..., DIRECT_DELAY] = delays.where(replaced, state[..., DIRECT_DELAY])
+        kept = two_path.repeat(1, state.shape[1])
+        kept[:, 1:_PROFILES] = False
+        state[..., DIRECT_DELAY] = state[..., DIRECT_DELAY].where(kept, delays)
         own = information[..., DIRECT_DELAY, DIRECT_DELAY]
-        information[..., DIRECT_DELAY, DIRECT_DELAY] = variances.reciprocal().where(replaced, own)
-        return state, information
+        information[..., DIRECT_DELAY, DIRECT_DELAY] = own.where(kept, variances.reciprocal())
+        return Peaks(state, information, position)
 
     def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
-        rest, correlation, energy = self._terms(peaks, self.ris_path(peaks, torch.complex128))
-        heights = (rest + correlation.square() / energy.clamp_min(1e-100)).logsumexp(-1)
-        return heights.nan_to_num(-torch.inf, -torch.inf).amax(1)
+        rest, equations = self._terms(peaks, [surface.to(peaks, torch.complex128) for surface in self.surfaces])
+        explained = [
+            (gain.conj() * one).real for gain, one in zip(equations.solved(), equations.correlations, strict=True)
+        ]
+        return total([rest, *explained]).logsumexp(-1).nan_to_num(-torch.inf, -torch.inf).amax(1)
 
     def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
         with_delay = covariance[:, 3] * covariance[:, 3, 3:].clamp_min(1e-100).rsqrt()
@@ -114,17 +113,23 @@ class EchoLikelihood(Likelihood):
             covariance + _MISMATCH * self.echo_probability[:, None, None] * with_delay[:, :, None] * with_delay[:, None]
         )
 
-    def _terms(self, points: Tensor, path: RisPath) -> tuple[Tensor, Tensor, Tensor]:
-        """For each point and profile: the log-likelihood without a RIS path, and that path's correlation and energy."""
-        static, dtype = self.static, path.static.dtype
+    def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
+        """For each point and profile: the log-likelihood without the RIS paths, and the equations of their gains."""
+        static, dtype, noise = self.static, paths[0].static.dtype, self.noise[..., None]
         advance = static.advance(points[..., 3] - self.origin, dtype)
         data = self.profiles.apply(static.data[:, None].to(dtype) * advance)
-        ris = self.profiles.apply(static.combined(path.static) * advance)
-        correlation = (path.dynamic_correlation / self.noise)[..., None] + torch.linalg.vecdot(
-            data[..., 1:], ris[..., 1:]
+        outputs = [self.profiles.apply(static.combined(path.static) * advance) for path in paths]
+
+        def product(first: Tensor, second: Tensor) -> Tensor:
+            return torch.linalg.vecdot(first[..., 1:], second[..., 1:])
+
+        pairs = list(zip(paths, outputs, strict=True))
+        equations = GainEquations(
+            [path.dynamic_correlation[..., None].conj() / noise + product(own, data) for path, own in pairs],
+            [path.dynamic_energy[..., None] / noise + rest_energy(own) for path, own in pairs],
+            {(i, j): product(outputs[i], outputs[j]) for i, j in itertools.combinations(range(len(paths)), 2)},
         )
-        energy = (path.dynamic_energy / self.noise)[..., None] + rest_energy(ris)
-        # The prior on the direct path's gain is broad, so the RIS path's gain may be taken at its estimate there.
-        ris_gain = correlation.conj() / (energy + path.amplitude[..., None].clamp_min(1e-100) ** -2)
-        rest = self.profiles.log_likelihood(data[..., 0] - ris_gain * ris[..., 0], rest_energy(data))
-        return rest, power(correlation).sqrt(), energy
+        # The prior on the direct path's gain is broad, so the RIS paths' gains may be taken at their estimates there.
+        gains = equations.solved([(self.direct_amplitude * path.amplitude)[..., None] for path in paths])
+        direct_gain = data[..., 0] - total([gain * own[..., 0] for gain, own in zip(gains, outputs, strict=True)])
+        return self.profiles.log_likelihood(direct_gain, rest_energy(data)), equations

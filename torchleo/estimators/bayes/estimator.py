@@ -10,25 +10,24 @@ from jaxtyping import Bool, Float64
 from torch import Tensor
 
 from torchleo.estimators.bayes.echo_likelihood import EchoLikelihood
-from torchleo.estimators.bayes.likelihood import Likelihood
+from torchleo.estimators.bayes.likelihood import Likelihood, Peaks
 from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of, nan_where_not_finite
-from torchleo.estimators.ml.curvature import reconciled
 from torchleo.estimators.ml.directions import inside_unit_circle
-from torchleo.estimators.ml.estimator import Iterations, Solution, solve
-from torchleo.estimators.model_error import model_error, point_slopes
+from torchleo.estimators.ml.estimator import Iterations, solve
+from torchleo.estimators.ml.reconciling import is_overdetermined, reconciled
+from torchleo.estimators.ml.solution import Solution
+from torchleo.estimators.model_error import clock_errors, model_error, point_slopes
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import angle_gradients, cosines_of, grating_lobes, nearest_to_boresight
-from torchleo.model.geometry_errors import geometry_errors, has_geometry_errors
+from torchleo.model.layout import with_clock
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import (
     COSINES,
-    DELAYS,
     DIRECT_DELAY,
     DIRECT_RATE,
-    RATES,
     RIS_RATE,
     position_of,
     sensitivity,
@@ -79,8 +78,8 @@ def bayes_fix(solution: Solution) -> Fix:
     """The fix of `bayes`, from the fits of `ml`."""
     setup = solution.snapshot.setup
     fix = posterior((EchoLikelihood if setup.expects_echoes else Likelihood)(solution), Sampling()).fix
-    if setup.expects_echoes and setup.near_field:
-        # The profiles hang on a direct path, and in the near field a user is located without one too.
+    if setup.expects_echoes and is_overdetermined(setup):
+        # The profiles hang on a direct path, and here a user is located without one too.
         fix = posterior(Likelihood(solution), Sampling()).fix.where(solution.diagnosis.direct_missing, fix)
     return nan_where_not_finite(fix)
 
@@ -90,11 +89,9 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     # 1. Find the likelihood's peaks, and put a Gaussian on each (Laplace's approximation).
     solution, setup = likelihood.solution, likelihood.snapshot.setup
     position_prior, prior = PositionPrior.of(setup), prior_mean(setup)
-    states, information = likelihood.peaks()
-    if setup.near_field:
-        states = reconciled(setup, states, information)[0]
-    maxima, centres, precisions = _laplace(setup, states, information, prior)
-    error = model_error(setup, maxima[:, :1, :3], information[:, 0], likelihood.state_error).of_point
+    found = likelihood.peaks()
+    maxima, centres, precisions = _laplace(setup, found, prior)
+    error = model_error(setup, maxima[:, :1, :3], found.information[:, 0], likelihood.state_error).of_point
     error = error * (solution.diagnosis.detected & sampling.with_model_error)[:, None, None]
     peaks = GaussianProposal.of(
         _moved_into_the_box(position_prior, centres, precisions, error), precisions, sampling.at_each_peak
@@ -109,10 +106,10 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     # 3. Test whether the data and the prior agree, and whether the integral can be trusted.
     best, diagnosis = solution.best, solution.diagnosis
     noise = diagnosis.effective_noise
-    allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1] / noise
+    allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1:].sum(-1) / noise
     conflict = diagnosis.detected & ~(explained > likelihood.highest(maxima) - allowance)
     ris_ruled_out = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
-    unobservable = ris_ruled_out | (diagnosis.status == Status.NO_DIRECT_PATH)
+    unobservable = ris_ruled_out | (solution.fix.status == Status.NO_DIRECT_PATH)
     too_few_points = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
 
     # 4. Where not, fall back. In a conflict the posterior is a sliver at the edge of the box, so the point of the box
@@ -136,6 +133,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
 
     # 5. Report.
     tests = [
+        (solution.fix.status == Status.NO_DIRECT_PATH, Status.NO_DIRECT_PATH),
         (conflict, Status.MODEL_MISFIT),
         *((likelihood.geometry_status == code, code) for code in NO_POSITION),
         (too_few_points, Status.NOT_CONVERGED),
@@ -168,17 +166,14 @@ def fix_at(
     rays = cast_rays(setup, position)
     detected = solution.diagnosis.detected
     velocity = velocity_of(setup, anchor, rays) * detected[:, None, None]
-    state = state_of(setup, position, velocity)
-    state[..., DELAYS] += mean[:, None, 3:]
-    state[..., RATES] += anchor[..., DIRECT_RATE, None]
+    state = with_clock(setup, state_of(setup, position, velocity), mean[:, 3:], anchor[..., DIRECT_RATE])
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
     sensitivities = sensitivity(setup, rays, velocity)
     of_angles = angle_gradients(rays.departure[:, 0]) @ sensitivities.of_state[:, 0, COSINES]
     slopes = torch.cat([sensitivities.of_user[:, 0, 3:], of_angles], 1)[..., :4]
     clock_variance, cfo_variance, *angle_variances = ((slopes @ covariance) * slopes).sum(-1).unbind(-1)
-    if has_geometry_errors(setup):
-        further = geometry_errors(setup, rays).of_user[:, 0, 3:].square().sum(-1)
-        clock_variance, cfo_variance = clock_variance + further[:, 0], cfo_variance + further[:, 1]
+    further = clock_errors(setup, position)
+    clock_variance, cfo_variance = clock_variance + further[:, 0], cfo_variance + further[:, 1]
     path = torch.where(solution.diagnosis.direct_missing, RIS_RATE, DIRECT_RATE)[:, None]
     rate_variance = likelihood.noise[:, 0] / (2 * solution.best.known_gain_information[:, 0].gather(1, path)[:, 0])
     cfo_std = (cfo_variance + rate_variance + solution.diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT
@@ -199,17 +194,21 @@ def fix_at(
     )
 
 
-def _laplace(setup: Setup, state: Tensor, information: Tensor, prior: Fix) -> tuple[Tensor, Tensor, Tensor]:
+def _laplace(setup: Setup, peaks: Peaks, prior: Fix) -> tuple[Tensor, Tensor, Tensor]:
     """Each peak as a point, and the mean and precision about it with a Gaussian in place of the prior."""
-    if max(setup.spacing_ratio) > 1:
+    state, information = peaks.state, peaks.information
+    if max(setup.spacing_ratio) > 1 and not setup.further_surfaces:
         state, information = _on_grating_lobes(setup, state, information, prior)
-    position = position_of(setup, state)
+    if is_overdetermined(setup):
+        peak = reconciled(setup, state, information, peaks.position)[0][..., :4]
+    else:
+        peak = torch.cat([position_of(setup, state), state[..., DIRECT_DELAY, None]], -1)
+    position = peak[..., :3]
     slopes = point_slopes(setup, position)
     likelihood_precision = slopes.mT @ information @ slopes
     variance = prior.covariance.diagonal(dim1=-2, dim2=-1)
     cell = torch.full_like(variance[:, :1], setup.numerology.range_cell**2)
     prior_precision = 1 / torch.cat([variance, cell], -1)[:, None]
-    peak = torch.cat([position, state[..., DIRECT_DELAY, None]], -1)
     towards_prior = torch.nn.functional.pad(prior.position[:, None] - position, (0, 1))
     precision = likelihood_precision + prior_precision.diag_embed()
     pull = torch.linalg.inv_ex(precision)[0] @ (prior_precision * towards_prior)[..., None]

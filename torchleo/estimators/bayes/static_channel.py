@@ -1,4 +1,4 @@
-"""The static component of a snapshot as a frequency response: the direct path, its echoes, and a part of the RIS path.
+"""The static component of a snapshot as a frequency response: the direct path, its echoes, and part of each RIS path.
 
 Everything here is in noise standard deviations, and delays are in metres from the direct path of the fit.
 """
@@ -11,9 +11,9 @@ from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.core.phases import phasor, power, squared_norm, unit_norm
-from torchleo.estimators.ml.estimator import Solution
-from torchleo.model.state import DIRECT_DELAY, RIS_DELAY
+from torchleo.core.phases import phasor, squared_norm, unit_norm
+from torchleo.estimators.ml.solution import Solution
+from torchleo.model.layout import layout_of
 
 # The cost grows as the cube of the bands. This many tell delays apart over as many resolution cells.
 _MOST_BANDS = 40
@@ -31,19 +31,19 @@ class StaticChannel:
     wavenumbers: Float64[Tensor, "frames bands"]
     """The frequency of each band's pilots less the frame's, over c: cycles for each metre of delay."""
     ris: Complex128[Tensor, "frames bands"]
-    """The fitted RIS path's part of `data`; zero if none was detected."""
-    ris_error: Complex128[Tensor, "frames 2 bands"]
-    """Square roots of the covariance of that part: for the errors of its gain and of its delay."""
-    ris_response: Complex128[Tensor, "frames bands"]
-    """The response of a path at the RIS path's delay, of unit norm."""
+    """The fitted RIS paths' part of `data`; zero if none was detected."""
+    ris_error: Complex128[Tensor, "frames errors bands"]
+    """Square roots of the covariance of that part: for the errors of each path's gain and delay."""
+    ris_paths: Complex128[Tensor, "frames surfaces bands"]
+    """Each RIS path's response, with the energy of its static and its dynamic component together."""
     combiner: Complex128[Tensor, "frames bands group"]
     """The matched filters that make each band from the snapshot's coordinates."""
 
     @classmethod
     def of(cls, solution: Solution, anchor: Float64[Tensor, "frames state"], static_data: Tensor) -> "StaticChannel":
-        """From the static component in the snapshot's coordinates. `anchor` holds the delays of the two paths."""
+        """From the static component in the snapshot's coordinates. `anchor` holds the paths' delays."""
         snapshot, best, diagnosis = solution.snapshot, solution.best, solution.diagnosis
-        bands, delays = snapshot.bands, anchor[:, [DIRECT_DELAY, RIS_DELAY]]
+        bands, delays = snapshot.bands, anchor[:, layout_of(snapshot.setup).delays]
         group = bands.size // bands.count * math.ceil(bands.count / _MOST_BANDS)
         response, slope = (_grouped(part, group) for part in bands.response_and_slope(delays, snapshot.focus[:, None]))
         matched = unit_norm(response[:, 0]).conj()
@@ -52,18 +52,21 @@ class StaticChannel:
         combiner = matched * diagnosis.noise.rsqrt()[:, None, None]
         data = (_grouped(static_data, group) * combiner).sum(-1)
 
-        relative = best.slow[:, 0, 1] * best.slow[:, 0, 0].conj() * bands.symbol_weights(snapshot.device)
-        static_gain = best.gains[:, 0, 1] * relative.sum(-1) / math.sqrt(relative.shape[-1])
-        ris = (static_gain * diagnosis.detected * diagnosis.noise.rsqrt())[:, None] * response[:, 1]
-        doubt = (_FITTED_NUMBERS * diagnosis.effective_noise / diagnosis.dynamic_energy.clamp_min(1e-100)).clamp_max(1)
-        ris_axes = unit_norm(torch.stack([response[:, 1], slope[:, 1]], 1))
+        relative = best.slow[:, 0, 1:] * best.slow[:, 0, :1].conj() * bands.symbol_weights(snapshot.device)[:, None]
+        scale = (diagnosis.detected * diagnosis.noise.rsqrt())[:, None]
+        ris = (scale * best.gains[:, 0, 1:] * relative.sum(-1) / math.sqrt(relative.shape[-1]))[..., None] * response[
+            :, 1:
+        ]
+        dynamic_energy = torch.stack([one.diagnosis.dynamic_energy for one in solution.surfaces], 1)
+        doubt = (_FITTED_NUMBERS * diagnosis.effective_noise[:, None] / dynamic_energy.clamp_min(1e-100)).clamp_max(1)
+        axes, static_energy = unit_norm(torch.stack([response[:, 1:], slope[:, 1:]], 1)), squared_norm(ris)
         return cls(
             data=data,
             direct=functional.normalize(direct, dim=-1),
             wavenumbers=-slope[:, 0].imag / (math.tau * direct.clamp_min(1e-200)),
-            ris=ris,
-            ris_error=ris_axes * (doubt * power(ris).sum(-1)).sqrt()[:, None, None],
-            ris_response=ris_axes[:, 0],
+            ris=ris.sum(1),
+            ris_error=(axes * (doubt * static_energy).sqrt()[:, None, :, None]).flatten(1, 2),
+            ris_paths=axes[:, 0] * (static_energy + dynamic_energy * scale.square()).sqrt()[..., None],
             combiner=combiner,
         )
 

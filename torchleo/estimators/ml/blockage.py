@@ -8,6 +8,8 @@ the profiles, and an FFT finds the Doppler.
 import math
 
 import torch
+from jaxtyping import Complex64
+from torch import Tensor
 
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import autocorrelation
@@ -17,13 +19,14 @@ from torchleo.geometry.surface import steering
 from torchleo.model.rays import satellite_to_ris
 from torchleo.model.wavefront import profile_for_search, search_curvatures
 from torchleo.receiver.fine_synchronisation import cfo_limit, without_range_rate
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, path_constant
 
 # As for the detection of the direct path: chance passes it about once in 10⁶ searches.
 _THRESHOLD = 25.0
 # Symbols whose power is read. The true direction's score stands about their square root above the sidelobes.
 _SYMBOLS = 64
-# A larger surface has more sidelobes, so more of the best directions are tried.
+# A larger surface has more sidelobes, and other surfaces interfere, so more of the best directions are tried.
 _ELEMENTS_FOR_EACH_DIRECTION, _MOST_DIRECTIONS = 100, 16
 
 
@@ -38,16 +41,10 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
 
     # Symbols near the middle, where the false Doppler has not yet moved the path off its delay.
     middle = used[max(0, (len(used) - _SYMBOLS) // 2) :][:_SYMBOLS]
-    rows, directions = slice(middle[0], middle[-1] + 1), DirectionGrid(setup)
+    rows = slice(middle[0], middle[-1] + 1)
     share = weights[:, rows] / weights[:, rows].sum(-1, keepdim=True)
     excess = energies[:, rows] - share * energies[:, rows].sum(-1, keepdim=True)
-    count, gains = min(_MOST_DIRECTIONS, math.ceil(math.prod(setup.ris_shape) / _ELEMENTS_FOR_EACH_DIRECTION)), []
-    for curvature in search_curvatures(setup):
-        profile = profile_for_search(setup, curvature)
-        scores = directions.beamform(autocorrelation(profile[:, rows], setup.ris_shape, excess)).real
-        cosines = directions.cosines.take_along_dim((scores * directions.visible).topk(count).indices[..., None], 1)
-        gains.append(steering(setup.ris_shape, setup.spatial_frequency(cosines)) @ profile.mT)
-    gain = torch.cat(gains, 1)
+    gain = torch.cat([_likely_gains(one, rows, excess, len(setup.surfaces)) for one in setup.surfaces], 1)
 
     bins, period = 2 * numerology.symbols, SPEED_OF_LIGHT / (numerology.mean_hz * numerology.symbol_period)
     known = SPEED_OF_LIGHT * (satellite_to_ris(setup)[1] - snapshot.doppler)[:, None]
@@ -67,3 +64,15 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot) -> Snapshot:
         doppler=snapshot.doppler + range_rate / SPEED_OF_LIGHT,
         scale=snapshot.scale * path_constant(numerology, torch.zeros_like(range_rate), range_rate),
     )
+
+
+def _likely_gains(setup: Setup, rows: slice, excess: Tensor, surfaces: int) -> Complex64[Tensor, "frames _ symbols"]:
+    """One surface's array gains towards the directions whose power best follows `excess` over these symbols."""
+    directions, gains = DirectionGrid(setup), []
+    count = min(_MOST_DIRECTIONS, math.ceil(math.prod(setup.ris_shape) / _ELEMENTS_FOR_EACH_DIRECTION) * surfaces**3)
+    for curvature in search_curvatures(setup):
+        profile = profile_for_search(setup, curvature)
+        scores = directions.beamform(autocorrelation(profile[:, rows], setup.ris_shape, excess)).real
+        cosines = directions.cosines.take_along_dim((scores * directions.visible).topk(count).indices[..., None], 1)
+        gains.append(steering(setup.ris_shape, setup.spatial_frequency(cosines)) @ profile.mT)
+    return torch.cat(gains, 1)

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Complex64, Float64, Int64
 from torch import Tensor
 
+from torchleo.core.batch import Batch
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.fix import Status, flagged
 from torchleo.estimators.ml.disturbance import Disturbance
@@ -33,8 +34,8 @@ _DIRECT_MISFIT_FACTOR = 4.0
 _MISFIT_SHARE_AMONG_ECHOES = 2.0
 
 
-@dataclasses.dataclass(frozen=True)
-class Diagnosis:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagnosis(Batch):
     """The verdict on one fit for each frame. Variances are in the snapshot's units."""
 
     noise: Float64[Tensor, " frames"]
@@ -79,8 +80,13 @@ class _DynamicResidual(NamedTuple):
     """The norm of that slope, for a response of unit norm: the RMS bandwidth in radians a metre."""
 
 
-def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frames"]) -> Diagnosis:
-    """Judge the single fit of each frame. `drift_energy` is what `without_phase_drift` took out of the snapshot."""
+def diagnose(
+    snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frames"], needs_direct_path: bool = True
+) -> Diagnosis:
+    """Judge the single fit of each frame. `drift_energy` is what `without_phase_drift` took out of the snapshot.
+
+    A position `needs_direct_path` unless other surfaces give the range, or the wavefront's curvature does.
+    """
     setup, bands = snapshot.setup, snapshot.bands
     dimensions, residual = bands.dimensions(snapshot.device), _dynamic_residual(snapshot, fit)
     noise, terms = residual.noise, dimensions.symbols - 1
@@ -117,7 +123,7 @@ def diagnose(snapshot: Snapshot, fit: Fit, drift_energy: Float64[Tensor, " frame
         [
             (~snapshot.finite, Status.NON_FINITE),
             (nothing_static & ~detected, Status.NO_SIGNAL),
-            (direct_missing & (not setup.near_field), Status.NO_DIRECT_PATH),
+            (direct_missing & (needs_direct_path and not setup.near_field), Status.NO_DIRECT_PATH),
         ],
     )
     status, status_among_echoes = (
@@ -172,3 +178,18 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
     terms = (bands.dimensions(snapshot.device).dynamic - in_span).clamp_min(1.0)
     noise = ((delay_profile.sum(-1) - at_beside) / terms).clamp_min(noise_floor(snapshot))
     return _DynamicResidual(noise, terms, at_direct, at_ris, delay_profile.amax(-1), outputs[:, 2:], bandwidth[:, 0])
+
+
+def scaled_information(fit: Fit, diagnosis: Diagnosis) -> tuple[Tensor, Tensor]:
+    """The Fisher information on each state of `fit`, and its diagonal were the gains known.
+
+    The echo model's fit says next to nothing of the direct path's delay, so that comes from the diagnosis.
+    """
+    scale = (2 / diagnosis.effective_noise)[:, None, None]
+    added = torch.zeros_like(fit.known_gain_information)
+    added[..., DIRECT_DELAY] = (fit.weight < 1) / diagnosis.direct_delay_variance[:, None]
+    # Where there is no direct path, its fit follows the noise and tells nothing.
+    kept = torch.ones_like(added[:, :1])
+    kept[..., DIRECT_DELAY] = kept[..., DIRECT_RATE] = ~diagnosis.direct_missing[:, None]
+    information = (fit.information * scale[..., None] + added.diag_embed()) * kept[..., None] * kept[..., None, :]
+    return information, (fit.known_gain_information * scale + added) * kept

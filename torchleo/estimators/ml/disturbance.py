@@ -13,6 +13,7 @@ from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
 from torch.nn import functional
 
+from torchleo.core.batch import Batch
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.fitting import Fit
@@ -33,8 +34,8 @@ _ON_DIRECTION, _ON_QUADRATURE = 6.0, 3.0
 _RIDGE = 1e-6
 
 
-@dataclasses.dataclass(frozen=True)
-class Disturbance:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Disturbance(Batch):
     """The evidence in the residual of each frame's single fit. Vectors of three are the RIS delay and the cosines."""
 
     log_likelihoods: Float64[Tensor, "frames 3 levels"]

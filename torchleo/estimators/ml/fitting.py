@@ -1,4 +1,4 @@
-"""Least squares on the state of both paths: Levenberg-Marquardt, with the gains eliminated by variable projection.
+"""Least squares on the state of the paths: Levenberg-Marquardt, with the gains eliminated by variable projection.
 
 The cost is ‖dynamic residual‖² + weight·‖static residual‖². A weight of 1 is the two-path model. Under the echo
 model the static component holds unknown echoes, so its weight is next to nothing.
@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Sequence
 
 import torch
-from jaxtyping import Complex128, Float64, Int64
+from jaxtyping import Complex64, Complex128, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
@@ -23,8 +23,9 @@ from torchleo.model.jacobian import (
     normal_equations,
     per_state,
 )
+from torchleo.model.layout import joined, layout, state_size
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference, state_size
+from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
 from torchleo.model.wavefront import CURVATURE_CELL
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
@@ -49,10 +50,10 @@ class Fit(Batch):
     cost: Float64[Tensor, "frames points"]
     """Weighted energy of the residual."""
     explained: Float64[Tensor, "frames points"]
-    """Weighted energy of the two paths."""
-    gains: Complex128[Tensor, "frames points 2"]
-    """The least-squares gains of the direct and the RIS path."""
-    energies: Float64[Tensor, "frames points 2"]
+    """Weighted energy of the paths."""
+    gains: Complex128[Tensor, "frames points paths"]
+    """The least-squares gains of the direct path and of each RIS path."""
+    energies: Float64[Tensor, "frames points paths"]
     """By how much the cost would grow without each path."""
     descent: Float64[Tensor, "frames points state"]
     """Minus half the cost's gradient."""
@@ -62,9 +63,9 @@ class Fit(Batch):
     """The diagonal of `information`, were the gains known."""
     static_residual: Complex128[Tensor, "frames points size"]
     """The residual's static component, in orthonormal coordinates."""
-    slow: Complex128[Tensor, "frames points 2 symbols"]
-    band: Complex128[Tensor, "frames points 2 size"]
-    """With `slow`, the factors of the two paths."""
+    slow: Complex128[Tensor, "frames points paths symbols"]
+    band: Complex128[Tensor, "frames points paths size"]
+    """With `slow`, the factors of the paths."""
 
     def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
         """Some of each frame's states."""
@@ -78,6 +79,11 @@ class Fit(Batch):
     def side_by_side(*fits: "Fit") -> "Fit":
         """All their states, for each frame."""
         return Fit(**{name: torch.cat([getattr(fit, name) for fit in fits], 1) for name, _ in fits[0]._parts()})
+
+    def path(self, index: int) -> Complex64[Tensor, "frames symbols size"]:
+        """One path of the first state, with its gain, in the coordinates of the bands."""
+        slow = self.slow[:, 0, index] * self.gains[:, 0, index, None]
+        return slow.to(torch.complex64)[..., None] * self.band[:, 0, index, None].to(torch.complex64)
 
     def best(self) -> "Fit":
         """Each frame's state of lowest cost."""
@@ -94,7 +100,7 @@ class Fitter:
             torch.view_as_real(snapshot.data).flatten(1), dim=-1, keepdim=True, dtype=torch.float64
         ).square()
         self.free = free_directions(snapshot.setup)
-        self.cells = _resolution_cells(snapshot.setup)
+        self.cells = joined([_resolution_cells(one) for one in snapshot.setup.surfaces])
         self._cosine_ridge = _COSINE_RIDGE / self.cells[COSINES].square()
 
     def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:
@@ -107,10 +113,11 @@ class Fitter:
         products, correlation, static_paths, static_data = normal_equations(
             self.snapshot.bands, factors, self.data, weight
         )
-        inverse = gain_inverse(products)
-        gains = (inverse * correlation[..., None, :2]).sum(-1)
-        explained = (gains.conj() * correlation[..., :2]).real.sum(-1)
-        left = correlation[..., 2:] - (products[..., 2:, :2] * gains[..., None, :]).sum(-1)
+        paths = factors.paths
+        inverse = gain_inverse(products, paths)
+        gains = (inverse * correlation[..., None, :paths]).sum(-1)
+        explained = (gains.conj() * correlation[..., :paths]).real.sum(-1)
+        left = correlation[..., paths:] - (products[..., paths:, :paths] * gains[..., None, :]).sum(-1)
         information, known_gain_information = state_information(products, inverse, gains)
         return Fit(
             state=state,
@@ -123,8 +130,8 @@ class Fitter:
             information=information,
             known_gain_information=known_gain_information,
             static_residual=static_data - (gains[..., None] * static_paths).sum(-2),
-            slow=factors.slow[..., :2, :],
-            band=factors.band[..., :2, :],
+            slow=factors.slow[..., :paths, :],
+            band=factors.band[..., :paths, :],
         )
 
     def refine(
@@ -160,7 +167,7 @@ class Fitter:
         information = free.mT @ fit.information @ free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * fit.known_gain_information
-        ridge[..., COSINES] += fit.energies[..., 1:] * self._cosine_ridge
+        ridge[..., COSINES] += fit.energies[..., 1:2] * self._cosine_ridge
         ridge = ridge @ free + 1e-200
         diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
         step = torch.linalg.solve_ex(information, (fit.descent @ free)[..., None])[0][..., 0]
@@ -177,7 +184,11 @@ class Fitter:
         return fit.state + step, fit.cost - decrease
 
     def _trusted(self, step: Tensor) -> Tensor:
-        return step * (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
+        return step * self.trusted_share(step)
+
+    def trusted_share(self, step: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 1"]:
+        """How much of a step stays within the trust region."""
+        return (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
 
     def _with_geometric_rate(self, state: Tensor) -> Tensor:
         """For a user who stands still, the position sets the RIS path's rate against the direct path's."""
@@ -192,16 +203,22 @@ class Fitter:
 
 
 def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
-    """How the state may change: freely if the user may move, else with both rates together."""
-    return _free_directions(setup.moving, state_size(setup), setup.device)
+    """How the state may change: freely if the user may move, else with all rates together."""
+    return _free_directions(setup.moving, 1 + len(setup.surfaces), state_size(setup), setup.device)
 
 
 @constant_table
-def _free_directions(moving: bool, size: int, device: torch.device) -> Tensor:
+def _free_directions(moving: bool, paths: int, size: int, device: torch.device) -> Tensor:
     identity = torch.eye(size, dtype=torch.float64, device=device)
     if moving:
         return identity
-    return torch.cat([identity[:, :2], identity[:, 2:3] + identity[:, 3:4], identity[:, 4:]], 1)
+    rates = layout(paths, size, torch.device("cpu")).rates.tolist()
+    columns = [
+        identity[rates].sum(0) if entry == rates[0] else identity[entry]
+        for entry in range(size)
+        if entry not in rates[1:]
+    ]
+    return torch.stack(columns, 1)
 
 
 def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:

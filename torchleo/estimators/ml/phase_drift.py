@@ -38,9 +38,10 @@ def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, "
     each_mode = ((energy - slow_energy) / other_terms).clamp_min(noise_floor(snapshot)) * slow_terms / modes
     # The RIS path is correlated across the bands, so each mode counts as one degree of freedom.
     stands_out = slow_energy > chi_square_threshold(modes) * each_mode
-    profile = setup.ris_profile[..., :: max(1, setup.ris_profile.shape[-1] // 16)]
-    spread_out = power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1)
-    chosen = stands_out & spread_out
+    chosen = stands_out
+    for surface in setup.surfaces:
+        profile = surface.ris_profile[..., :: max(1, surface.ris_profile.shape[-1] // 16)]
+        chosen = chosen & (power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1))
     return snapshot.replace(data=data - slow * chosen[:, None, None]), (slow_energy * chosen).double()
 
 

@@ -1,32 +1,33 @@
 """From the best fit to a `Fix`: the position, its covariance, and the tests of the geometry."""
 
 import torch
-from jaxtyping import Bool, Complex64, Float64
+from jaxtyping import Bool, Float64
 from torch import Tensor
 
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS, Direction, direction_of
-from torchleo.estimators.ml.curvature import reconciled
-from torchleo.estimators.ml.diagnosis import Diagnosis
+from torchleo.estimators.ml.diagnosis import Diagnosis, scaled_information
 from torchleo.estimators.ml.directions import inside_unit_circle
-from torchleo.estimators.ml.fitting import Fit
-from torchleo.estimators.model_error import model_error
+from torchleo.estimators.ml.reconciling import is_overdetermined, reconciled
+from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
+from torchleo.estimators.model_error import model_error, with_geometry_errors
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.geometry.surface import angle_gradients, grating_lobes
 from torchleo.model.information import InverseInformation
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import (
     COSINES,
     DELAYS,
     DIRECT_DELAY,
-    DIRECT_RATE,
     RATES,
     RIS_DELAY,
     position_of,
     sensitivity,
+    state_at,
     velocity_of,
 )
-from torchleo.signal.snapshot import Snapshot, path_constant
+from torchleo.signal.snapshot import path_constant
 
 # A position gives back its fitted extra path far more closely than this, unless it had to be clamped.
 _EXTRA_PATH_TOLERANCE = 0.05
@@ -37,78 +38,82 @@ _IMPLAUSIBLE_SIGMAS = 5.0
 _LINEAR_SHARE = 0.1
 
 
-def scaled_information(fit: Fit, diagnosis: Diagnosis) -> tuple[Tensor, Tensor]:
-    """The Fisher information on each state of `fit`, and its diagonal were the gains known.
-
-    The echo model's fit says next to nothing of the direct path's delay, so that comes from the diagnosis.
-    """
-    scale = (2 / diagnosis.effective_noise)[:, None, None]
-    added = torch.zeros_like(fit.known_gain_information)
-    added[..., DIRECT_DELAY] = (fit.weight < 1) / diagnosis.direct_delay_variance[:, None]
-    # Where there is no direct path, its fit follows the noise and tells nothing.
-    kept = torch.ones_like(added[:, :1])
-    kept[..., DIRECT_DELAY] = kept[..., DIRECT_RATE] = ~diagnosis.direct_missing[:, None]
-    information = (fit.information * scale[..., None] + added.diag_embed()) * kept[..., None] * kept[..., None, :]
-    return information, (fit.known_gain_information * scale + added) * kept
-
-
-def report(
-    snapshot: Snapshot,
-    fit: Fit,
-    diagnosis: Diagnosis,
-    energy_table: Complex64[Tensor, "frames x_lags z_lags"],
-    newton_step: Float64[Tensor, "frames 1 state"],
-    bounce_error: Float64[Tensor, "frames state state"],
-) -> tuple[Fix, Float64[Tensor, "frames state"]]:
-    """The fix of each frame's single fit, and its state.
-
-    The covariance is the inverse Fisher information there, plus the error of the model.
-    """
-    setup, state, detected = snapshot.setup, fit.state.clone(), diagnosis.detected
+def report(fits: Fits) -> Solution:
+    """The fix of each frame's best fit. Its covariance is the inverse Fisher information plus the model's error."""
+    snapshot, fit, diagnosis = fits.snapshot, fits.best, fits.diagnosis
+    setup, state = snapshot.setup, fit.state.clone()
     information, known_gain_information = scaled_information(fit, diagnosis)
     # Echoes of the direct path make a disturbed RIS path likely too.
-    state_error = bounce_error + diagnosis.disturbance.covariance(diagnosis.echoes)
-    weight, disagreement = information, torch.zeros_like(state[..., 0])
-    if setup.near_field:
-        weight = with_error(information, state_error)
-        state, disagreement = reconciled(setup, state, weight)
-    error = model_error(setup, position_of(setup, state), weight[:, 0], state_error)
-    direction = direction_of(setup, state[:, 0, COSINES], information[:, 0], energy_table, error.of_state)
-    state[:, 0, COSINES] = direction.cosines
-    steps = PLAUSIBLE_SIGMAS * direction.sigma_steps
-    with_errors = torch.cat([state, state + steps, state - steps], 1)
-    with_errors[..., COSINES] = inside_unit_circle(with_errors[..., COSINES])
-    position, sigma_points = position_of(setup, with_errors).split([1, 4], 1)
+    state_error = fits.state_error(diagnosis.echoes)
+    weight, disagreement, position = information, torch.zeros_like(state[..., 0]), position_of(setup, state)
+    if is_overdetermined(setup):
+        weight = _with_error(
+            information,
+            with_geometry_errors(setup, position if fits.positions is None else fits.positions[:, :1], state_error),
+        )
+        unknowns, disagreement = reconciled(
+            setup, state, weight, None if fits.positions is None else fits.positions[:, :1]
+        )
+        state, position = state_at(setup, unknowns), unknowns[..., :3]
+    error = model_error(setup, position, weight[:, 0], state_error)
+    if not setup.further_surfaces:
+        direction = direction_of(
+            setup, state[:, 0, COSINES], information[:, 0], fits.surfaces[0].energy_table, error.of_state
+        )
+        state[:, 0, COSINES] = direction.cosines
+        steps = PLAUSIBLE_SIGMAS * direction.sigma_steps
+        with_errors = torch.cat([state, state + steps, state - steps], 1)
+        with_errors[..., COSINES] = inside_unit_circle(with_errors[..., COSINES])
+        position, sigma_points = position_of(setup, with_errors).split([1, 4], 1)
+
     rays = cast_rays(setup, position)
-    velocity = velocity_of(setup, state, rays)
+    velocity = unknowns[..., 5:] if setup.further_surfaces else velocity_of(setup, state, rays)
     slopes = sensitivity(setup, rays, velocity)
     inverse = InverseInformation.of(information, known_gain_information, slopes.of_state)
     by_point = slopes.of_user[:, 0, :, :4]
     covariance = inverse.covariance(slopes.of_user)[:, 0] + by_point @ error.of_point @ by_point.mT
     covariance[:, 3:, 3:] += error.of_clocks.diag_embed()
 
-    std = covariance.diagonal(dim1=-2, dim2=-1)[:, :3].sum(-1).sqrt()
-    extra_path = (state[..., RIS_DELAY] - state[..., DIRECT_DELAY])[:, 0]
-    no_such_position = (rays.extra_path[:, 0] - extra_path).abs() > _EXTRA_PATH_TOLERANCE * extra_path
+    of_position = covariance[:, :3, :3]
+    relative_std = of_position.diagonal(dim1=-2, dim2=-1).sum(-1).sqrt() / rays.distance[:, 0]
+    # Without the direct path the distance is one over a curvature or a parallax, so a large error is not Gaussian.
+    unranged = diagnosis.direct_missing & ~(relative_std < _LINEAR_SHARE)
     # Past half the distance, the linearisation behind the covariance no longer holds.
-    degenerate = ~(std < 0.5 * rays.distance[:, 0]) | no_such_position | direction.unobservable.any(-1)
-    squared_sigmas_to_go = (newton_step[..., None, :] @ information @ newton_step[..., None])[:, 0, 0, 0]
-    # By the curvature alone, a large error of the distance is far from Gaussian.
-    unranged = diagnosis.direct_missing & ~(std < _LINEAR_SHARE * rays.distance[:, 0])
+    degenerate = ~(relative_std < 0.5)
+    if setup.further_surfaces:
+        status, curved = diagnosis.status, torch.zeros_like(degenerate)
+        aliased = torch.stack([_is_aliased(one) for one in fits.surfaces]).all(0)
+        if not setup.near_field:
+            detected = torch.stack([one.diagnosis.detected for one in fits.surfaces]).sum(0)
+            unranged = unranged | (diagnosis.direct_missing & (detected < 2))
+        gradients = angle_gradients(rays.departure[:, 0]) @ slopes.of_state[:, 0, COSINES, :3]
+        angle_std = ((gradients @ of_position) * gradients).sum(-1).nan_to_num(torch.inf, torch.inf).sqrt()
+    else:
+        status, aliased, angle_std = (
+            _naming_a_missing_angle(diagnosis, direction),
+            direction.aliased,
+            direction.angle_std,
+        )
+        extra_path = (state[..., RIS_DELAY] - state[..., DIRECT_DELAY])[:, 0]
+        no_such_position = (rays.extra_path[:, 0] - extra_path).abs() > _EXTRA_PATH_TOLERANCE * extra_path
+        degenerate = degenerate | no_such_position | direction.unobservable.any(-1)
+        curved = _leaves_the_ellipsoid(sigma_points - position, of_position)
     status = flagged(
-        _naming_a_missing_angle(diagnosis, direction),
+        status,
         [
             (unranged, Status.NO_DIRECT_PATH),
             (disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2, Status.MODEL_MISFIT),
             (degenerate, Status.DEGENERATE),
-            (direction.aliased, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS),
-            (squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
-            (_leaves_the_ellipsoid(sigma_points - position, covariance[:, :3, :3]), Status.NOT_GAUSSIAN),
+            (aliased, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS),
+            (fits.squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
+            (curved, Status.NOT_GAUSSIAN),
+            (fits.rivalled, Status.AMBIGUOUS),
         ],
     )
-    says_nothing = ~detected | is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
+
+    says_nothing = ~diagnosis.detected | is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
     covariance = covariance.masked_fill(says_nothing[:, None, None], torch.inf)
-    angle_std = direction.angle_std.masked_fill(~diagnosis.has_direction[:, None], torch.inf)
+    angle_std = angle_std.masked_fill(~diagnosis.has_direction[:, None], torch.inf)
     clock_bias, cfo = clocks(snapshot, state, rays, velocity)
     constant = path_constant(setup.numerology, state[:, 0, DELAYS], state[:, 0, RATES])
     fix = Fix(
@@ -120,14 +125,20 @@ def report(
         cfo_std=(covariance[:, 4, 4] + diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT,
         status=status,
         channel=channel_parameters(snapshot, state[:, 0]),
-        gains=fit.gains[:, 0] / (constant * snapshot.scale[:, None]),
+        gains=fit.gains[:, 0, :2] / (constant * snapshot.scale[:, None]),
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
     )
-    return fix, state[:, 0]
+    return Solution(**vars(fits), fix=fix, state=state[:, 0])
 
 
-def with_error(
+def _is_aliased(surface: SurfaceFit) -> Bool[Tensor, " frames"]:
+    """Whether this surface cannot settle the direction: it is not detected, or has a grating lobe in front of it."""
+    lobes = grating_lobes(surface.fit.state[:, 0, COSINES], surface.snapshot.setup.spacing_ratio)
+    return ~surface.diagnosis.detected | (torch.linalg.vector_norm(lobes, dim=-1) < 1).any(-1)
+
+
+def _with_error(
     information: Float64[Tensor, "frames points state state"], error: Float64[Tensor, "frames state state"]
 ) -> Float64[Tensor, "frames points state state"]:
     """(I⁻¹ + Σ)⁻¹: what is left of the information on a state that also errs with the covariance Σ."""

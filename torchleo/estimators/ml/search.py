@@ -18,7 +18,8 @@ from torchleo.core.peaks import parabola_peak
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
 from torchleo.estimators.ml.directions import GRID_STEP, DirectionGrid, within_half_space
-from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE, state_size
+from torchleo.model.layout import state_size
+from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE
 from torchleo.model.wavefront import profile_for_search, search_curvatures
 from torchleo.signal.snapshot import Snapshot
 
@@ -62,13 +63,16 @@ class Tables(NamedTuple):
         return cls(profile, correlation, energy_table_of(snapshot, profile))
 
 
-def grid_search(snapshot: Snapshot, count: int) -> tuple[Starts, Tables]:
-    """`count` starts for each model, and the last tables that were searched."""
+def grid_search(snapshot: Snapshot, count: int, reference_may_be_later: bool = False) -> tuple[Starts, Tables]:
+    """`count` starts for each model, and the last tables that were searched.
+
+    Without a direct path, the snapshot's reference may be the path of another surface, and later than this one's.
+    """
     setup, step = snapshot.setup, _RATE_STEP * snapshot.setup.numerology.rate_cell
     reach, found = math.ceil(2 * setup.search.max_speed / step), []
     for curvature in search_curvatures(setup):
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        matched_filter = _MatchedFilter(snapshot, tables.energy)
+        matched_filter = _MatchedFilter(snapshot, tables.energy, reference_may_be_later)
         for range_rate in (index * step for index in range(-reach, reach + 1)):
             correlation = tables.correlation
             if range_rate:
@@ -87,7 +91,7 @@ def grid_search(snapshot: Snapshot, count: int) -> tuple[Starts, Tables]:
 class _MatchedFilter:
     """The grids of delays and directions, and all else that stays the same from one Doppler to the next."""
 
-    def __init__(self, snapshot: Snapshot, energy_table: Tensor) -> None:
+    def __init__(self, snapshot: Snapshot, energy_table: Tensor, reference_may_be_later: bool) -> None:
         setup, device = snapshot.setup, snapshot.device
         self.snapshot, self.directions = snapshot, DirectionGrid(setup)
         self.energy = self.directions.beamform(energy_table).real.clamp_min(0)
@@ -97,7 +101,7 @@ class _MatchedFilter:
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
         # A large surface can outshine the direct path and become the reference, so delays start below zero.
         # So can an echo, within the two cells that fine synchronisation reaches.
-        first = -5 if setup.expects_echoes else -1
+        first = -steps if reference_may_be_later else -5 if setup.expects_echoes else -1
         self.delays = (torch.arange(first, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
         self.responses = unit_norm(snapshot.band_response(self.delays[None]))
         self.direct_delays = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.delay_step

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.phases import power
-from torchleo.estimators.ml.estimator import Iterations, Solution, solve
+from torchleo.estimators.ml.estimator import Iterations, solve
+from torchleo.estimators.ml.solution import Solution
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.io.conventions.readings import Reading
 from torchleo.model.rays import satellite_to_ris

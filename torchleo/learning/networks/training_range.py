@@ -31,6 +31,7 @@ _UNSTATED = {
     "ris_isotropic": (0.0, 0.0),
     "tx_on_ground": (0.0, 0.0),
     "near_field": (0.0, 0.0),
+    "surfaces": (1.0, 1.0),
     "other_grid": (0.0, 0.0),
 }
 
@@ -51,6 +52,7 @@ def conditions(setup: Setup, grid: ResourceGrid) -> dict[str, Tensor | float]:
         "ris_isotropic": setup.ris_isotropic,
         "tx_on_ground": setup.tx_on_ground,
         "near_field": setup.near_field,
+        "surfaces": len(setup.surfaces),
         "other_grid": grid.ripple > 0.01,
         "max_speed": setup.search.max_speed,
         "gain_uncertainty": setup.prior.gain_uncertainty,

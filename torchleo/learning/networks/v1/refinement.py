@@ -7,7 +7,7 @@ from jaxtyping import Float64
 from torch import Tensor, nn
 
 from torchleo.core.phases import power
-from torchleo.estimators.bayes.estimator import Posterior, bayes_fix, fix_at, posterior
+from torchleo.estimators.bayes.estimator import Posterior, bayes_fix, fix_at, posterior, posterior_mean
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import Sampling
 from torchleo.estimators.fix import Fix
@@ -88,13 +88,19 @@ class Refinement(nn.Module):
 
     def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, the classical one that it started from, and the conditions that only it can measure."""
+        if snapshot.setup.further_surfaces:
+            # The inputs describe one surface, and the training range says so.
+            classical = posterior_mean(snapshot)
+            return classical, classical, {"echo_misfit": torch.zeros_like(snapshot.focus)}
         found = _start(snapshot)
         evidence = gather_evidence(snapshot, found)
         delay = self.echoes(evidence.static).direct_delay()
         answer = self._refined(evidence, delay)
         # The network has learned a surface's flaws, but not the errors that a setup can tell of.
-        solution, information = found.solution, found.likelihood.peaks()[1][:, 0]
-        told = model_error(snapshot.setup, answer.mean[:, None, :3], information, solution.bounce_error).of_point
+        solution, information = found.solution, found.likelihood.peaks().information[:, 0]
+        told = model_error(
+            snapshot.setup, answer.mean[:, None, :3], information, solution.surfaces[0].bounce_error
+        ).of_point
         covariance = answer.covariance + told * solution.diagnosis.detected[:, None, None]
         refined = fix_at(snapshot, solution, found.likelihood, answer.mean, covariance, found.fix.status)
         classical = bayes_fix(found.solution)

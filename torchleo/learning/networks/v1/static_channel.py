@@ -53,9 +53,7 @@ def static_channel(snapshot: Snapshot, posterior: Posterior) -> StaticChannel:
     direct = snapshot.band_response(anchor_delay[:, None])[:, 0, first]
     wavenumbers = snapshot.bands.wavenumbers(snapshot.device)
     data = (
-        (likelihood.tables.static_data[:, first] - ris)
-        * phasor(anchor_delay[:, None] * wavenumbers)
-        * noise[:, None].rsqrt()
+        (likelihood.static_data[:, first] - ris) * phasor(anchor_delay[:, None] * wavenumbers) * noise[:, None].rsqrt()
     )
     return StaticChannel(
         *_padded(data, direct.abs(), wavenumbers),

@@ -1,0 +1,111 @@
+"""Several surfaces: each is sought alone, and then all paths are fitted together over the user's unknowns.
+
+A surface that is too weak to be found alone still counts, since the others say where its path must lie.
+"""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+
+from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
+from torchleo.estimators.ml.diagnosis import diagnose
+from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fitter
+from torchleo.estimators.ml.reconciling import position_by_curvature
+from torchleo.estimators.ml.solution import Fits, SurfaceFit
+from torchleo.estimators.ml.user_fit import fit_of_user, fit_user
+from torchleo.geometry.directions import across, dot, to_global
+from torchleo.geometry.surface import direction_from
+from torchleo.model.layout import surface_states
+from torchleo.model.state import (
+    COSINES,
+    DIRECT_DELAY,
+    farthest_distance,
+    position_of,
+    unknowns_at,
+)
+from torchleo.signal.snapshot import Snapshot
+
+# Of the positions that the surfaces suggest, this many are refined under each model.
+_STARTS, _STEPS = 2, 5
+
+
+def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits], drift_energy: Tensor) -> Fits:
+    """The joint fit. `fit_alone` fits the direct path and one surface."""
+    snapshot, alone = _each_alone(snapshot, fit_alone)
+    setup, fitter = snapshot.setup, Fitter(snapshot)
+
+    # The direct path's delay is left free, since that path may be missing, or among echoes.
+    starts = _suggestions(alone)
+    costs = fit_of_user(fitter, starts, torch.full_like(starts[..., 0], ECHO_WEIGHT)).cost.nan_to_num(torch.inf)
+    starts = starts.take_along_dim(costs.topk(_STARTS, largest=False).indices[..., None], 1)
+    weight = torch.cat([torch.full_like(starts[..., 0], value) for value in (1.0, ECHO_WEIGHT)], 1)
+    unknowns, fits, step = fit_user(fitter, torch.cat([starts] * 2, 1), weight, _STEPS)
+
+    two_path, with_echoes = (cost.argmin(1, keepdim=True) for cost in fits.cost.chunk(2, 1))
+    with_echoes = with_echoes + _STARTS
+    echoes = has_echoes(snapshot, Models(fits.pick(two_path), fits.pick(with_echoes)))[:, None]
+    chosen, others = with_echoes.where(echoes, two_path), _STARTS * echoes + torch.arange(_STARTS, device=setup.device)
+    best = fits.pick(chosen)
+
+    paths = [snapshot.bands.to_sums(best.path(index + 1)) for index in range(len(alone))]
+    residual, surfaces = snapshot.data - torch.stack(paths).sum(0), []
+    for own, path, state in zip(alone, paths, surface_states(setup, best.state), strict=True):
+        view = own.snapshot.replace(data=residual + path)
+        fit = Fitter(view).at(state, best.weight)
+        diagnosis = diagnose(view, fit, drift_energy, needs_direct_path=False)
+        surfaces.append(SurfaceFit(view, fit, diagnosis, own.energy_table, own.bounce_error))
+    diagnosis, strongest = surfaces[0].diagnosis, best.energies[:, 0, 1:].argmax(-1)
+    for index, surface in enumerate(surfaces[1:], 1):
+        diagnosis = surface.diagnosis.where(strongest == index, diagnosis)
+    return Fits(
+        snapshot=snapshot,
+        best=best,
+        with_echoes=fits.pick(with_echoes),
+        candidates=fits.pick(others),
+        diagnosis=diagnosis,
+        surfaces=tuple(surfaces),
+        squared_sigmas_to_go=squared_sigmas(step.take_along_dim(chosen[..., None], 1), best, diagnosis)[:, 0],
+        rivalled=has_rival(fitter, best, fits, diagnosis, converged=True),
+        positions=unknowns[..., :3].take_along_dim(torch.cat([chosen, with_echoes, others], 1)[..., None], 1),
+    )
+
+
+def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tuple[Snapshot, list[SurfaceFit]]:
+    """The snapshot less the ground bounces, and each surface's own fit, by successive interference cancellation.
+
+    A second round gives the earlier surfaces a snapshot without the later ones' paths.
+    """
+    setups, zero = snapshot.setup.surfaces, torch.zeros_like(snapshot.data)
+    paths, bounces, found = [zero] * len(setups), [zero] * len(setups), {}
+    for index in (*range(len(setups)), *range(len(setups) - 1)):
+        paths[index] = bounces[index] = zero
+        view = snapshot.replace(setup=setups[index], data=snapshot.data - torch.stack(paths + bounces).sum(0))
+        found[index] = own = fit_alone(view).surfaces[0]
+        paths[index] = view.bands.to_sums(own.fit.path(1)) * own.diagnosis.has_direction[:, None, None]
+        bounces[index] = view.data - own.snapshot.data
+    return snapshot.replace(data=snapshot.data - torch.stack(bounces).sum(0)), list(found.values())
+
+
+def _suggestions(alone: list[SurfaceFit]) -> Float64[Tensor, "frames starts 9"]:
+    """Unknowns from each surface's own position, and from where its ray passes that of the strongest other one."""
+    states = [one.fit.state for one in alone]
+    setups = [one.snapshot.setup for one in alone]
+    origins = torch.stack([setup.ris_position for setup in setups], 1)
+    pairs = zip(setups, states, strict=True)
+    rays = torch.cat([to_global(one.ris_rotation[:, None], direction_from(own[..., COSINES])) for one, own in pairs], 1)
+    first, second = torch.cat([one.fit.energies[..., 1] for one in alone], 1).topk(2).indices.split(1, -1)
+    partner = second.where(first == torch.arange(len(alone), device=first.device), first)[..., None]
+    other = rays.take_along_dim(partner, 1)
+    sideways = across(rays, other)
+    distance = dot(origins.take_along_dim(partner, 1) - origins, sideways) / dot(sideways, sideways)
+    crossings = origins + distance.nan_to_num(1.0).clamp(0.1, farthest_distance(setups[0]))[..., None] * rays
+
+    starts = []
+    for setup, state, crossing in zip(setups, states, crossings.split(1, 1), strict=True):
+        own = [position_by_curvature(setup, state)] if setup.near_field else []
+        positions = torch.cat([position_of(setup, state), crossing, *own], 1)
+        state = state.expand(-1, positions.shape[1], -1)
+        starts.append(torch.cat([unknowns_at(setup, positions, state), state[..., DIRECT_DELAY, None]], -1))
+    return torch.cat(starts, 1)

@@ -1,0 +1,61 @@
+"""The result of `ml`, with the work behind it that other estimators build on."""
+
+import dataclasses
+
+from jaxtyping import Bool, Complex64, Float64
+from torch import Tensor
+
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.ml.diagnosis import Diagnosis
+from torchleo.estimators.ml.fitting import Fit
+from torchleo.model.layout import joined_covariance
+from torchleo.signal.snapshot import Snapshot
+
+
+@dataclasses.dataclass(frozen=True)
+class SurfaceFit:
+    """The direct path and the path through one surface."""
+
+    snapshot: Snapshot
+    """Its setup has this surface alone, and the fitted paths of any others are subtracted."""
+    fit: Fit
+    diagnosis: Diagnosis
+    energy_table: Complex64[Tensor, "frames x_lags z_lags"]
+    bounce_error: Float64[Tensor, "frames state state"]
+    """The covariance that the unknown gain of the ground bounce adds to the state."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Fits:
+    """All paths of each frame."""
+
+    snapshot: Snapshot
+    """The one that was fitted, after any correction of its Doppler and its phase drift, and less the ground bounce."""
+    best: Fit
+    with_echoes: Fit
+    """The best fit of the echo model, chosen or not."""
+    candidates: Fit
+    """Other peaks under the chosen model, roughly refined."""
+    diagnosis: Diagnosis
+    """That of the strongest surface."""
+    surfaces: tuple[SurfaceFit, ...]
+    squared_sigmas_to_go: Float64[Tensor, " frames"]
+    """How far a further step would move `best`."""
+    rivalled: Bool[Tensor, " frames"]
+    """Whether a distant peak is nearly as likely."""
+    positions: Float64[Tensor, "frames points 3"] | None
+    """With several surfaces, those of `best`, `with_echoes` and the `candidates`. With one, a state implies its own."""
+
+    def state_error(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
+        """The covariance by which bounces and disturbances move the state; the latter `expected`, or else proved."""
+        parts = [one.bounce_error + one.diagnosis.disturbance.covariance(expected) for one in self.surfaces]
+        return joined_covariance(self.snapshot.setup, parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution(Fits):
+    """The fits, and the maximum-likelihood fix."""
+
+    fix: Fix
+    state: Float64[Tensor, "frames state"]
+    """That of the fix. It differs from `best` where that measures the position more than once."""
