@@ -26,6 +26,7 @@ LAYERS = [
     "simulator",
     "estimators",
     "bounds",
+    "surfaces",
     "io",
     "learning",
     "locating",

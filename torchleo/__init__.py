@@ -26,6 +26,7 @@ _HOMES = {
     "fisher_information": "bounds.fisher",
     "Fisher": "bounds.fisher",
     "link_gains": "bounds.gains",
+    "design": "surfaces.design",
     "evaluate": "evaluation.comparison",
     "Results": "evaluation.results",
     "load_frames": "io.reading",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from torchleo.signal.frames import Frames, Truth
     from torchleo.signal.snapshot import Snapshot
     from torchleo.simulator.simulation import simulate, synthesize
+    from torchleo.surfaces.design import design
 
 __all__ = [
     "Bound",
@@ -78,6 +80,7 @@ __all__ = [
     "Truth",
     "acquire",
     "crlb",
+    "design",
     "evaluate",
     "fisher_information",
     "link_gains",

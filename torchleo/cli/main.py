@@ -18,6 +18,7 @@ import typer
 
 import torchleo
 from torchleo.cli.commands.bound import bound
+from torchleo.cli.commands.design import design
 from torchleo.cli.commands.evaluate import evaluate
 from torchleo.cli.commands.locate import locate
 from torchleo.cli.commands.map import ground_map
@@ -37,6 +38,7 @@ app.command()(simulate)
 app.command()(locate)
 app.command()(bound)
 app.command()(train)
+app.command()(design)
 app.command("map")(ground_map)
 app.command()(passes)
 app.command()(scenario)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from torchleo.core.atomic import atomic_path
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import require_file
 from torchleo.io.matlab.files import open_mat
-from torchleo.io.npz import open_npz
-from torchleo.io.stored import Stored, reading
+from torchleo.io.npz import open_npz, write_npz
+from torchleo.io.stored import Stored, optional_module, reading
 
 
 def open_arrays(path: Path, names: Iterable[str], stack: contextlib.ExitStack) -> dict[str, Stored]:
@@ -28,12 +29,17 @@ def file_stamp(path: Path) -> tuple[int, int]:
     return status.st_mtime_ns, status.st_size
 
 
+def check_suffix(path: Path) -> None:
+    """Refuse a name that is not that of a file of arrays."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{path}: the name must end in .npz or .mat")
+
+
 @contextlib.contextmanager
 def _named_arrays(path: Path, names: Iterable[str]) -> Iterator[dict[str, Stored]]:
     """`open_arrays` of a file that a scenario names. Any error within names the file."""
     require_file(path)
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"{path}: the name must end in .npz or .mat")
+    check_suffix(path)
     with contextlib.ExitStack() as stack, reading(f"{path}:"):
         yield open_arrays(path, names, stack)
 
@@ -82,6 +88,19 @@ def read_codebook(source: str, ris_shape: tuple[int, int], symbols: int) -> tupl
             _rows_come_last(stored.shape, ris_shape, symbols, matlab)
             values = as_codebook(stored.read(None, slice(None)), ris_shape, symbols, matlab)
     return values, found[0] == "departure_pattern", follows == [1]
+
+
+def write_pattern(
+    path: Path, pattern: np.ndarray, ris_shape: tuple[int, int], towards_rough_fix: bool, overwrite: bool
+) -> None:
+    """Write a departure pattern [L, N] for `read_codebook`. Its name keeps it from being taken for a plain profile."""
+    arrays = {"ris_shape": np.array(ris_shape), "towards_rough_fix": np.array(int(towards_rough_fix))}
+    with atomic_path(path, overwrite) as partial:
+        if path.suffix.lower() == ".npz":
+            write_npz(partial, {"departure_pattern": pattern, **arrays})
+        else:
+            with partial.open("wb") as file:
+                optional_module("scipy.io", "matlab").savemat(file, {"departure_pattern": pattern.T, **arrays})
 
 
 def as_codebook(values: np.ndarray, ris_shape: tuple[int, int], symbols: int, matlab: bool) -> np.ndarray:
