@@ -22,6 +22,7 @@ _PARAMETERS = {
     "ris_k_factor_db",
     "scatterer_rcs",
     "scatterer_distance",
+    "surface_seed",
 }
 
 
@@ -98,6 +99,9 @@ class Effects(Section):
     """Chance that an element has failed, from 0 to 1."""
     mutual_coupling: Real = Field(0.0, ge=0, le=0.2)
     """Magnitude of the scattering parameter between neighbouring elements, not in dB."""
+    surface_seed: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
+    """Makes all frames see one surface: its pose error and its failed pixels are drawn once, from this seed. "none"
+    draws them anew for each frame."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

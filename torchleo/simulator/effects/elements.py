@@ -11,6 +11,7 @@ from torchleo.core.streams import Stream
 from torchleo.geometry.surface import cosines_of, per_axis, steering
 from torchleo.scenario.effects import Effects
 from torchleo.signal.setup import Setup
+from torchleo.simulator.effects.pose import surface_stream
 
 # The series ends where its terms are 80 dB under the RIS path.
 _COUPLING_ACCURACY = 1e-4
@@ -30,7 +31,8 @@ def failed_pixels(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     """A failed element is multiplied, for the whole frame, by a factor of uniform magnitude and uniform phase."""
     if not effects.failed_pixels:
         return setup
-    chance, magnitude, phase = stream.uniform("failed pixels", 3, setup.ris_profile.shape[-1]).unbind(1)
+    draws = surface_stream(effects, stream).uniform("failed pixels", 3, setup.ris_profile.shape[-1])
+    chance, magnitude, phase = draws.unbind(1)
     factor = torch.where(chance < effects.failed_pixels, magnitude * phasor(phase), 1)
     return setup.replace(ris_profile=setup.ris_profile * factor[:, None].to(setup.ris_profile.dtype))
 

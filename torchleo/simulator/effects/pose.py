@@ -19,11 +19,16 @@ def ephemeris_error(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     )
 
 
+def surface_stream(effects: Effects, stream: Stream) -> Stream:
+    """What the surface's flaws are drawn from: each frame's own stream, or one draw that all frames share."""
+    return stream if effects.surface_seed is None else Stream(effects.surface_seed, "surface", 0, 1, stream.device)
+
+
 def mounting_error(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     """The RIS's true pose."""
     if not (effects.ris_position_error or effects.ris_orientation_error_deg):
         return setup
-    shift, turn = stream.normal("mounting", 2, 3).unbind(1)
+    shift, turn = surface_stream(effects, stream).normal("mounting", 2, 3).unbind(1)
     return setup.replace(
         ris_position=setup.ris_position + effects.ris_position_error * shift,
         ris_rotation=rotation_about(math.radians(effects.ris_orientation_error_deg) * turn) @ setup.ris_rotation,
