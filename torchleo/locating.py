@@ -28,6 +28,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
+from torchleo.signal.surface import SURFACE_FIELDS, numbered
 from torchleo.simulator.scene import prior_of, search_of, told_of_errors
 
 EstimatorLike = str | Callable[[Frames], Any]
@@ -52,9 +53,10 @@ class Estimator:
             observed.check()
         else:
             check_snapshot(observed)
-        if observed.setup.ris_profile.dtype != torch.complex64:
-            single = compact(observed.setup.ris_profile).to(torch.complex64)
-            observed = observed.replace(setup=observed.setup.replace(ris_profile=single))
+        for index, surface in enumerate(observed.setup.surfaces):
+            if surface.ris_profile.dtype != torch.complex64:
+                single = {numbered("ris_profile", index): compact(surface.ris_profile).to(torch.complex64)}
+                observed = observed.replace(setup=observed.setup.replace(**single))
         if not self.on_snapshots:
             if isinstance(observed, Snapshot) and self.function is algorithm_1:
                 raise InputError("the paper estimator needs whole frames, not snapshots")
@@ -136,8 +138,14 @@ def with_prior(setup: Setup, scenario: Scenario) -> Setup:
     if setup.prior is not None:
         prior = prior.replace(rough_fix=setup.prior.rough_fix, rough_fix_sigma=setup.prior.rough_fix_sigma)
     limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario, setup.numerology)))
-    told = told_of_errors(scenario.effects, len(setup), setup.device)
-    told = {name: value for name, value in told.items() if getattr(setup, name) is None}
+    of_scenario = told_of_errors(scenario.effects, len(setup), setup.device)
+    told = {name: value for name, value in of_scenario.items() if getattr(setup, name) is None}
+    for index, one in enumerate(setup.surfaces[1:], 1):
+        told |= {
+            numbered(name, index): of_scenario[name]
+            for name in of_scenario.keys() & SURFACE_FIELDS
+            if getattr(one, name) is None
+        }
     return setup.replace(prior=prior, search=type(setup.search)(*limits), **told)
 
 

@@ -58,6 +58,8 @@ class Stream:
     start: int
     count: int
     device: torch.device
+    surface: int = 0
+    """Each surface after the first has draws of its own under the same names."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
@@ -69,6 +71,7 @@ class Stream:
 
     def _bits(self, name: str, words: int, skipped: int = 0) -> Tensor:
         frames = torch.arange(self.start + 1, self.start + self.count + 1, device=self.device)
+        name = f"{name} of surface {self.surface}" if self.surface else name
         keys = _mix(frames * _INCREMENT + _root(int(self.seed), self.split, name))
         return splitmix64(keys + torch.full_like(keys, skipped) * _INCREMENT, words)
 

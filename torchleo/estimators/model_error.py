@@ -3,8 +3,6 @@
 It is given for a *point*: x, y, z and the direct path's delay, all in metres.
 """
 
-from typing import NamedTuple
-
 import torch
 from jaxtyping import Float64
 from torch import Tensor
@@ -16,30 +14,18 @@ from torchleo.model.state import sensitivity
 from torchleo.signal.setup import Setup
 
 
-class ModelError(NamedTuple):
-    """Covariances."""
-
-    of_state: Float64[Tensor, "frames state state"]
-    of_point: Float64[Tensor, "frames 4 4"]
-    of_clocks: Float64[Tensor, "frames 2"]
-    """The further variances of c·clock bias and c·CFO, from errors that move both paths alike."""
-
-
-def model_error(
+def point_error(
     setup: Setup,
     position: Float64[Tensor, "frames 1 3"],
     information: Float64[Tensor, "frames state state"],
     state_error: Float64[Tensor, "frames state state"],
-) -> ModelError:
-    """This error of the state and those of the setup's sigmas, for the point that least squares makes of the state."""
-    state_error = with_geometry_errors(setup, position, state_error)
+) -> Float64[Tensor, "frames 4 4"]:
+    """The covariance that this error of the state causes in the point which least squares makes of the state."""
     slopes = point_slopes(setup, position)[:, 0]
     weighted = slopes.mT @ information
     precision = weighted @ slopes
     gain = torch.linalg.solve_ex(precision + (1e-12 * precision.diagonal(dim1=-2, dim2=-1)).diag_embed(), weighted)[0]
-    return ModelError(
-        state_error, (gain @ state_error @ gain.mT).nan_to_num(0.0, 0.0, 0.0), clock_errors(setup, position)
-    )
+    return (gain @ state_error @ gain.mT).nan_to_num(0.0, 0.0, 0.0)
 
 
 def with_geometry_errors(
@@ -53,7 +39,7 @@ def with_geometry_errors(
 
 
 def clock_errors(setup: Setup, position: Float64[Tensor, "frames 1 3"]) -> Float64[Tensor, "frames 2"]:
-    """`ModelError.of_clocks`."""
+    """The variances that errors which move all paths alike add to c·clock bias and c·CFO."""
     if not has_geometry_errors(setup):
         return position.new_zeros(len(position), 2)
     return geometry_errors(setup, cast_rays(setup, position)).of_user[:, 0, 3:].square().sum(-1)

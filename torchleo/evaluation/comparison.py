@@ -77,6 +77,8 @@ def evaluate(
     }
     if (profiles := profile_fingerprint(scenario)) is not None:
         details["profiles"] = profiles
+    if digests := scenario.file_digests():
+        details["files"] = digests
     identity = describe_job(job, details)
 
     with join_team() as team, reporter as report:
@@ -101,7 +103,7 @@ def _estimators_by_name(
     checkpoint: str | os.PathLike[str] | None,
 ) -> dict[str, Estimator]:
     if estimators is None:
-        informed = scenario.user.region is not None or scenario.ris.profile == "beam"
+        informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
         estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
         if not covers(numerology_of(scenario), grid_of(scenario)):
             estimators = estimators[1:]

@@ -43,7 +43,7 @@ class GroundMap:
     satellite: np.ndarray
     """The vector to the satellite, [3]. The figure shows its direction."""
     bound: np.ndarray
-    """The root mean square of the Cramér-Rao bound over each cell's trials, in metres, [y, x]. NaN behind the RIS."""
+    """The root mean square of the Cramér-Rao bound over each cell's trials, in metres, [y, x]. NaN behind every RIS."""
     error: np.ndarray | None
     """The estimator's position RMSE, likewise; None if there is no estimator."""
 
@@ -77,7 +77,8 @@ def map_ground(
     x, y = (low + (high - low) * (np.arange(points) + 0.5) / points for low, high in (user.x, user.y))
     height = user.position[2] if user.position else sum(user.z) / 2
     grid = np.stack([*np.meshgrid(x, y), np.full((points, points), height)], -1)
-    in_front = (grid - scenario.ris.position) @ scenario.ris_rotation[:, 1] > 0
+    ahead = [(grid - ris.position) @ scenario.with_only(ris).ris_rotation[:, 1] for ris in scenario.surfaces]
+    in_front = np.max(ahead, 0) > 0
     places = torch.from_numpy(grid[in_front]).to(device)
     stream = frame_stream(len(places) * trials, seed, 0, device)
     squares = torch.zeros(2, len(places), dtype=torch.float64, device=device)
@@ -109,15 +110,18 @@ def map_figure(found: GroundMap, estimator: str | None) -> Figure:
     finite = np.concatenate([values[np.isfinite(values)] for values in layers.values()])
     low, high = np.quantile(finite, [0.0, 0.99]) if len(finite) else (1.0, 10.0)
     scale = LogNorm(max(low, 1e-9), max(high, 1.01 * low, 2e-9))
-    centre, rotation = np.array(found.scenario.ris.position[:2]), found.scenario.ris_rotation
+    centre = np.array(found.scenario.ris.position[:2])
     reach = 0.2 * max(np.ptp(found.x), np.ptp(found.y))
     level = np.hypot(*found.satellite[:2])
     tip = centre + reach * found.satellite[:2] / max(level, 1e-9)
     outline = [patheffects.withStroke(linewidth=2.5, foreground="white")]
     for axes, (title, values) in zip(panels, layers.items(), strict=True):
         mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
-        axes.plot(*(centre + 0.3 * reach * np.outer([-1, 1], rotation[:2, 0])).T, color="#D55E00", linewidth=4)
-        axes.annotate("RIS", tuple(centre), (0, -13), textcoords="offset points", ha="center", path_effects=outline)
+        for index, ris in enumerate(found.scenario.surfaces):
+            place, along = ris.position[:2], found.scenario.with_only(ris).ris_rotation[:2, 0]
+            name = f"RIS {index + 1}" if index else "RIS"
+            axes.plot(*(place + 0.3 * reach * np.outer([-1, 1], along)).T, color="#D55E00", linewidth=4)
+            axes.annotate(name, place, (0, -13), textcoords="offset points", ha="center", path_effects=outline)
         axes.annotate(
             "", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "linewidth": 1.5, "path_effects": outline}
         )

@@ -27,6 +27,7 @@ from torchleo.io.sigmf.frames import Place, RecordedFrames
 from torchleo.io.sigmf.recording import SIGMF_SUFFIXES, Recording
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.grid import ResourceGrid
+from torchleo.signal.surface import unnumbered
 
 FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
 
@@ -64,7 +65,7 @@ class FrameFile:
     @property
     def frame_bytes(self) -> int:
         """About what one frame takes in memory."""
-        grids = [self._contents.fields[name] for name in ("pilots", "ris_profile") if name in self._contents.fields]
+        grids = [one for name, one in self._contents.fields.items() if unnumbered(name)[0] in ("pilots", "ris_profile")]
         return self.numerology.frame_bytes + sum(8 * math.prod(field.shape) for field in grids if field.frames > 1)
 
     def blocks(self) -> list[slice]:

@@ -8,7 +8,9 @@ A state is a float64 vector of:
     6, 7   for a user who may move, the rates of those cosines, in 1/s
     last   in the near field, the wavefront's curvature: one over the distance from the RIS, in 1/m
 
-Further surfaces add entries (model/layout.py). Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
+Further surfaces add entries, as model/layout.py says.
+
+Delays and range rates count from a snapshot's reference. The user's *unknowns* are the position, the direct path's
 delay and range rate (which stand for the clock bias and the CFO), and the velocity if the user may move.
 """
 
@@ -69,7 +71,8 @@ def state_of(
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
     """Where a state puts the user: along its direction, at the distance that gives its extra path.
 
-    It goes by the first surface. The result is always finite and in front of the RIS, even where no position has that extra path.
+    It goes by the first surface.
+    The result is always finite and in front of the RIS, even where no position has that extra path.
     """
     outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
     difference = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]

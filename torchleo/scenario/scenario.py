@@ -27,10 +27,10 @@ FORMAT_VERSION = 1
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 # Metres: half the longest extra path that the estimators search.
 _MAX_REACH = 5_000.0
-# The keys that name a file, relative to the scenario's own.
 _CHANNEL_KEYS = ("tdl", "environment", "channel_file", "test_channel_file")
+# The keys that name a file, relative to the scenario's own.
 _FILE_KEYS = (
-    ("ris", "profile_file"),
+    *((table, "profile_file") for table in ("ris", "ris2", "ris3", "ris4")),
     ("orbit", "file"),
     ("radio", "pilot_file"),
     ("effects", "channel_file"),
@@ -62,6 +62,12 @@ class Scenario(Section):
     """A table with a position puts a transmitter on the ground in place of [satellite]."""
     ris: Ris = Ris()
     """The surface and its profiles."""
+    ris2: Ris | None = None
+    """A table like [ris] adds a second surface. The wavefronts of all follow ris.near_field."""
+    ris3: Ris | None = None
+    """A third."""
+    ris4: Ris | None = None
+    """A fourth."""
     user: User = User()
     """Where the user may be, and its clock."""
     effects: Effects = Effects()
@@ -97,6 +103,16 @@ class Scenario(Section):
         return digests
 
     @property
+    def surfaces(self) -> list[Ris]:
+        """[ris], and those of [ris2] to [ris4] that are there."""
+        return [ris for ris in (self.ris, self.ris2, self.ris3, self.ris4) if ris is not None]
+
+    def with_only(self, ris: Ris) -> "Scenario":
+        """The scenario with this one of its surfaces alone."""
+        alone = ris.model_copy(update={"near_field": self.ris.near_field})
+        return self.model_copy(update={"ris": alone, "ris2": None, "ris3": None, "ris4": None})
+
+    @property
     def ris_rotation(self) -> np.ndarray:
         """The 3×3 matrix from RIS-local to global."""
         yaw, tilt, roll = np.radians([self.ris.yaw_deg, self.ris.tilt_deg, self.ris.roll_deg])
@@ -116,6 +132,23 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._check_surface()
+        for number, ris in enumerate(self.surfaces[1:], 2):
+            if getattr(self, f"ris{number}") is None:
+                raise ValueError(f"ris{number} is missing, and a later surface is set")
+            if ris.near_field and not self.ris.near_field:
+                raise ValueError(f"ris{number}.near_field is set, but all surfaces follow ris.near_field; set that")
+            if any(ris.position == earlier.position for earlier in self.surfaces[: number - 1]):
+                raise ValueError(f"ris{number}.position is that of an earlier surface")
+            if len({one.beam_sigma for one in self.surfaces if one.profile == "beam"}) > 1:
+                raise ValueError("the surfaces' beams scatter round one rough fix, so their beam_sigma must agree")
+            try:
+                self.with_only(ris)._check_surface()
+            except (ValueError, InputError) as error:
+                raise ValueError(f"ris{number}: {error}") from None
+        return self
+
+    def _check_surface(self) -> None:
         check_frame_size(self.radio.subcarriers, self.radio.symbols, self.ris.shape)
         facing = self.ris_rotation[:, 1]
         for point in [self.user.position] if self.user.position else self.user.corners:
@@ -132,7 +165,6 @@ class Scenario(Section):
             self._check_satellite(facing)
         else:
             self._check_transmitter(self.transmitter.position, facing)
-        return self
 
     def _check_heights(self) -> None:
         """The ground is at z = 0, unless a transmitter on it has an origin of its own."""

@@ -73,23 +73,24 @@ def numerology_of(scenario: Scenario) -> Numerology:
 def frame_bytes_of(scenario: Scenario, with_samples: bool = True) -> int:
     """About what a simulated frame takes in memory: its samples, and its profiles as commanded and as they are."""
     samples = numerology_of(scenario).frame_bytes if with_samples else 0
-    return samples + 24 * scenario.radio.symbols * (math.prod(scenario.ris.shape) + 4)
+    return samples + 24 * scenario.radio.symbols * sum(math.prod(ris.shape) + 4 for ris in scenario.surfaces)
 
 
 def search_of(scenario: Scenario, numerology: Numerology) -> Search:
     """Search limits that cover all that the scenario can draw, as far as this numerology tells delays apart."""
-    user, origin = scenario.user, scenario.ris.position
+    user, origins = scenario.user, [ris.position for ris in scenario.surfaces]
+    farthest = max(map(user.farthest_from, origins))
     cfo_ppm = max(user.max_cfo_ppm, abs(user.cfo_ppm or 0.0))
     unambiguous = SPEED_OF_LIGHT / (2 * numerology.subcarrier_spacing_hz * grid_of(scenario).comb)
-    if 2 * user.farthest_from(origin) > unambiguous:
+    if 2 * farthest > unambiguous:
         message = (
-            f"the user may be {user.farthest_from(origin):.0f} m from the RIS, but this spacing and grid tell paths "
+            f"the user may be {farthest:.0f} m from the RIS, but this spacing and grid tell paths "
             f"apart only up to an extra path of {unambiguous:.0f} m; a longer one is missed, or taken for its alias"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     return Search(
         max_cfo_ppm=max(Search.max_cfo_ppm, float(math.ceil(1.25 * cfo_ppm))),
-        max_extra_path=max(1.0, min(2 * user.reach(origin), unambiguous)),
+        max_extra_path=max(1.0, min(2 * max(map(user.reach, origins)), unambiguous)),
         max_speed=user.speed[1],
     )
 
@@ -141,7 +142,21 @@ def told_of_errors(effects: Effects, count: int, device: torch.device) -> dict[s
 
 def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = None) -> Scene:
     """One geometry, one set of profiles and one user for each frame of `stream`; at `position` if it is given."""
-    ris, count, device = scenario.ris, stream.count, stream.device
+    if len(scenario.surfaces) == 1:
+        return _with_one_surface(scenario, stream, position, 0)
+    scenes = [
+        _with_one_surface(scenario.with_only(ris), stream, position, index)
+        for index, ris in enumerate(scenario.surfaces)
+    ]
+    setup = scenes[0].setup.with_surfaces([scene.setup for scene in scenes])
+    # All beams scatter round one rough fix.
+    priors = [scene.setup.prior for scene, ris in zip(scenes, scenario.surfaces, strict=True) if ris.profile == "beam"]
+    prior = priors[0] if priors else setup.prior
+    return Scene(setup.replace(prior=prior, search=search_of(scenario, setup.numerology)), scenes[0].truth)
+
+
+def _with_one_surface(scenario: Scenario, stream: Stream, position: Tensor | None, index: int) -> Scene:
+    ris, count, device, own = scenario.ris, stream.count, stream.device, dataclasses.replace(stream, surface=index)
     warn_of_wavefronts(scenario)
     truth = _draw_user(scenario, stream)
     truth = truth if position is None else truth.replace(position=position)
@@ -161,7 +176,7 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         profile = torch.ones((), dtype=torch.complex64, device=device).expand(count, symbols, math.prod(ris.shape))
     else:
         # A function is shown random profiles, to draw on. The paper's beams would show it the truth.
-        profile = random_profiles(ris, symbols, stream)
+        profile = random_profiles(ris, symbols, own)
     setup = Setup(
         numerology=numerology,
         ris_shape=ris.shape,
@@ -180,7 +195,7 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
         **told_of_errors(scenario.effects, count, device),
     )
     if beams:
-        to_aims = (centre - ris_position)[:, None] + sigma[:, None] * stream.normal("aims", symbols, 3)
+        to_aims = (centre - ris_position)[:, None] + sigma[:, None] * own.normal("aims", symbols, 3)
         setup = setup.replace(ris_profile=beam_profiles(setup, to_aims, ris.phase_bits))
     if source is not None:
         setup = setup.replace(ris_profile=commanded(source, setup, ris.phase_bits))
@@ -189,6 +204,9 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
 
 def profile_fingerprint(scenario: Scenario) -> str | None:
     """A text that changes when the user's own profiles do, though the name of their file or function stays."""
+    if len(scenario.surfaces) > 1:
+        each = [profile_fingerprint(scenario.with_only(ris)) for ris in scenario.surfaces]
+        return str(each) if any(each) else None
     source = own_source(scenario.ris, scenario.radio.symbols)
     if source is None:
         return None

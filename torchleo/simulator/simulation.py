@@ -185,7 +185,8 @@ def _doppler_spread(scenario: Scenario) -> float:
     altitude, effects = scenario.satellite.altitude, scenario.effects
     if scenario.orbit is not None:
         altitude = scenario.orbit.state[0][2]
-    reach = scenario.user.reach(scenario.ris.position) + 4 * effects.ris_position_error
+    reach = max(scenario.user.reach(ris.position) for ris in scenario.surfaces) * min(2, len(scenario.surfaces))
+    reach += 4 * effects.ris_position_error
     reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
     from_satellite = orbital_speed(altitude) * reach / altitude if scenario.transmitter is None else 0.0
     return (from_satellite + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT

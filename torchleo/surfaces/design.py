@@ -69,6 +69,8 @@ def design(
         progress: True for a bar, or a function that is told the steps done and their total.
     """
     reporter, scenario = reporting(progress, "steps"), _as_the_receiver_knows_it(Scenario.load(scenario))
+    if len(scenario.surfaces) > 1:
+        raise InputError('design takes one surface at a time; put it in [ris], and set the others to "none"')
     if not (isinstance(steps, int | np.integer) and 1 <= steps <= _MOST_STEPS):
         raise InputError(f"steps is {steps!r}; it must be a whole number from 1 to {_MOST_STEPS}")
     stream = Stream(seed, "design", 0, steps * _GEOMETRIES, resolve_device(device))

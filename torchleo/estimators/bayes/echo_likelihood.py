@@ -101,11 +101,7 @@ class EchoLikelihood(Likelihood):
         return Peaks(state, information, position)
 
     def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
-        rest, equations = self._terms(peaks, [surface.to(peaks, torch.complex128) for surface in self.surfaces])
-        explained = [
-            (gain.conj() * one).real for gain, one in zip(equations.solved(), equations.correlations, strict=True)
-        ]
-        return total([rest, *explained]).logsumexp(-1).nan_to_num(-torch.inf, -torch.inf).amax(1)
+        return self._with_free_gains(peaks).logsumexp(-1).amax(1)
 
     def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
         with_delay = covariance[:, 3] * covariance[:, 3, 3:].clamp_min(1e-100).rsqrt()

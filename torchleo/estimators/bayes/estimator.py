@@ -17,7 +17,7 @@ from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.reconciling import is_overdetermined, reconciled
 from torchleo.estimators.ml.solution import Solution
-from torchleo.estimators.model_error import clock_errors, model_error, point_slopes
+from torchleo.estimators.model_error import clock_errors, point_error, point_slopes, with_geometry_errors
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -91,7 +91,9 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     position_prior, prior = PositionPrior.of(setup), prior_mean(setup)
     found = likelihood.peaks()
     maxima, centres, precisions = _laplace(setup, found, prior)
-    error = model_error(setup, maxima[:, :1, :3], found.information[:, 0], likelihood.state_error).of_point
+    best_position = maxima[:, :1, :3]
+    state_error = with_geometry_errors(setup, best_position, likelihood.state_error)
+    error = point_error(setup, best_position, found.information[:, 0], state_error)
     error = error * (solution.diagnosis.detected & sampling.with_model_error)[:, None, None]
     peaks = GaussianProposal.of(
         _moved_into_the_box(position_prior, centres, precisions, error), precisions, sampling.at_each_peak

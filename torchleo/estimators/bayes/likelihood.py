@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.bayes.gains import GainEquations, total
-from torchleo.estimators.bayes.ris_paths import RisPaths
+from torchleo.estimators.bayes.ris_paths import RisPath, RisPaths
 from torchleo.estimators.correlation import correlate
 from torchleo.estimators.ml.diagnosis import scaled_information
 from torchleo.estimators.ml.fitting import Fit
@@ -105,8 +105,19 @@ class Likelihood:
 
     def __call__(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> Scores:
         """complex64 serves wherever the RIS path is under 50 dB or the point is far from its peak."""
-        snapshot, delay_m, weight, noise = self.snapshot, points[..., 3], self.weight, self.noise
-        paths, direct = [surface.to(points, dtype) for surface in self.surfaces], snapshot.band_response(delay_m)
+        paths = [surface.to(points, dtype) for surface in self.surfaces]
+        direct, equations = self._terms(points, paths)
+        explained, price = equations.marginal(
+            [self.direct_amplitude * path.amplitude for path in paths], self.gain_variance
+        )
+        apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
+        explained = explained + direct
+        return Scores(explained + price - self.echoes * apart, explained, torch.full_like(explained, -torch.inf))
+
+    def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
+        """For each point: the log-likelihood without the RIS paths, and the equations of their gains."""
+        snapshot, weight, noise, dtype = self.snapshot, self.weight, self.noise, paths[0].static.dtype
+        direct = snapshot.band_response(points[..., 3])
         static_data, direct_norm = self.static_data.conj()[..., None], squared_norm(direct)
         if is_overdetermined(snapshot.setup):
             direct = direct * ~self.direct_missing[..., None]
@@ -123,12 +134,7 @@ class Likelihood:
         for first, second in itertools.combinations(range(len(paths)), 2):
             whole = torch.linalg.vecdot(paths[first].static, paths[second].static)
             overlaps[first, second] = weight * (whole - alongs[first].conj() * alongs[second] / direct_norm) / noise
-
-        amplitudes = [self.direct_amplitude * path.amplitude for path in paths]
-        explained, price = GainEquations(correlations, energies, overlaps).marginal(amplitudes, self.gain_variance)
-        explained = explained + weight * power(on_direct) / (direct_norm * noise)
-        among_echoes = self.echoes * (delay_m - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
-        return Scores(explained + price - among_echoes, explained, torch.full_like(explained, -torch.inf))
+        return weight * power(on_direct) / (direct_norm * noise), GainEquations(correlations, energies, overlaps)
 
     def peaks(self) -> Peaks:
         """The fits of `ml`."""
@@ -144,8 +150,18 @@ class Likelihood:
 
     def highest(self, peaks: Float64[Tensor, "frames peaks 4"]) -> Float64[Tensor, " frames"]:
         """The leading term at its maximum, whatever the prior and the link budget say. It lies near these points."""
+        if self.snapshot.setup.further_surfaces:
+            # The fit's own energy also holds the overlap of the dynamic components, which `_terms` leaves out.
+            return self._with_free_gains(peaks).amax(1)
         best = self.solution.best
         return ((best.explained - best.energies[..., 0] * self.direct_missing) / self.noise)[:, 0]
+
+    def _with_free_gains(self, points: Tensor) -> Tensor:
+        rest, equations = self._terms(points, [surface.to(points, torch.complex128) for surface in self.surfaces])
+        explained = [
+            (gain.conj() * one).real for gain, one in zip(equations.solved(), equations.correlations, strict=True)
+        ]
+        return total([rest, *explained]).nan_to_num(-torch.inf, -torch.inf)
 
     def widened(self, covariance: Float64[Tensor, "frames 4 4"]) -> Float64[Tensor, "frames 4 4"]:
         """The posterior's covariance, with what this likelihood leaves out."""

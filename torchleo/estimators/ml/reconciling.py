@@ -37,15 +37,17 @@ def reconciled(
     state: Float64[Tensor, "frames points state"],
     information: Float64[Tensor, "frames points state state"],
     near: Float64[Tensor, "frames points 3"] | None = None,
+    descent: Float64[Tensor, "frames points state"] | float = 0.0,
 ) -> tuple[Float64[Tensor, "frames points 8"], Float64[Tensor, "frames points"]]:
     """The unknowns of the user whose state is nearest to each of these, and the squared Mahalanobis distance to it.
 
     The search starts `near` these positions. Without them it starts at both that a single surface gives.
+    A state that is not the likelihood's free maximum comes with its `descent`, the log-likelihood's gradient there.
     """
     if near is not None:
-        return _least_squares(setup, state, information, near)
+        return _least_squares(setup, state, information, near, descent)
     starts = torch.cat([position_of(setup, state), position_by_curvature(setup, state)], 1)
-    unknowns, cost = _least_squares(setup, torch.cat([state] * 2, 1), torch.cat([information] * 2, 1), starts)
+    unknowns, cost = _least_squares(setup, torch.cat([state] * 2, 1), torch.cat([information] * 2, 1), starts, 0.0)
     (first, second), (by_extra_path, by_curvature) = unknowns.chunk(2, 1), cost.chunk(2, 1)
     return first.where((by_extra_path <= by_curvature)[..., None], second), by_extra_path.minimum(by_curvature)
 
@@ -57,11 +59,13 @@ def solved(slopes: Tensor, information: Tensor, descent: Tensor, damping: Tensor
     return torch.linalg.solve_ex(normal, slopes.mT @ descent[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
-def _least_squares(setup: Setup, state: Tensor, information: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+def _least_squares(
+    setup: Setup, state: Tensor, information: Tensor, position: Tensor, at_state: Tensor | float
+) -> tuple[Tensor, Tensor]:
     def descent_and_cost(unknowns: Tensor) -> tuple[Tensor, Tensor]:
         apart = state - state_at(setup, unknowns)
-        descent = (information @ apart[..., None])[..., 0]
-        return descent, (descent * apart).sum(-1).nan_to_num(torch.inf)
+        descent = (information @ apart[..., None])[..., 0] + at_state
+        return descent, ((descent + at_state) * apart).sum(-1).nan_to_num(torch.inf)
 
     unknowns = unknowns_at(setup, position, state)
     descent, cost = descent_and_cost(unknowns)

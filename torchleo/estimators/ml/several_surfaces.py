@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
 from torchleo.estimators.ml.diagnosis import diagnose
-from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fitter
+from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.reconciling import position_by_curvature
 from torchleo.estimators.ml.solution import Fits, SurfaceFit
 from torchleo.estimators.ml.user_fit import fit_of_user, fit_user
@@ -25,19 +25,24 @@ from torchleo.model.state import (
     position_of,
     unknowns_at,
 )
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
 # Of the positions that the surfaces suggest, this many are refined under each model.
-_STARTS, _STEPS = 2, 5
+_STARTS, _STEPS = 3, 5
 
 
 def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits], drift_energy: Tensor) -> Fits:
     """The joint fit. `fit_alone` fits the direct path and one surface."""
-    snapshot, alone = _each_alone(snapshot, fit_alone)
+    snapshot, each = _each_alone(snapshot, fit_alone)
+    alone = [one.surfaces[0] for one in each]
     setup, fitter = snapshot.setup, Fitter(snapshot)
 
     # The direct path's delay is left free, since that path may be missing, or among echoes.
-    starts = _suggestions(alone)
+    # Under beams the two-path model can take another surface's static component for its own, so both models suggest.
+    starts = torch.cat(
+        [_suggestions(setup, [one.best for one in each]), _suggestions(setup, [one.with_echoes for one in each])], 1
+    )
     costs = fit_of_user(fitter, starts, torch.full_like(starts[..., 0], ECHO_WEIGHT)).cost.nan_to_num(torch.inf)
     starts = starts.take_along_dim(costs.topk(_STARTS, largest=False).indices[..., None], 1)
     weight = torch.cat([torch.full_like(starts[..., 0], value) for value in (1.0, ECHO_WEIGHT)], 1)
@@ -72,7 +77,7 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
     )
 
 
-def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tuple[Snapshot, list[SurfaceFit]]:
+def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tuple[Snapshot, list[Fits]]:
     """The snapshot less the ground bounces, and each surface's own fit, by successive interference cancellation.
 
     A second round gives the earlier surfaces a snapshot without the later ones' paths.
@@ -82,20 +87,19 @@ def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tu
     for index in (*range(len(setups)), *range(len(setups) - 1)):
         paths[index] = bounces[index] = zero
         view = snapshot.replace(setup=setups[index], data=snapshot.data - torch.stack(paths + bounces).sum(0))
-        found[index] = own = fit_alone(view).surfaces[0]
-        paths[index] = view.bands.to_sums(own.fit.path(1)) * own.diagnosis.has_direction[:, None, None]
+        found[index] = own = fit_alone(view)
+        paths[index] = view.bands.to_sums(own.with_echoes.path(1)) * own.diagnosis.has_direction[:, None, None]
         bounces[index] = view.data - own.snapshot.data
     return snapshot.replace(data=snapshot.data - torch.stack(bounces).sum(0)), list(found.values())
 
 
-def _suggestions(alone: list[SurfaceFit]) -> Float64[Tensor, "frames starts 9"]:
+def _suggestions(whole: Setup, alone: list[Fit]) -> Float64[Tensor, "frames starts 9"]:
     """Unknowns from each surface's own position, and from where its ray passes that of the strongest other one."""
-    states = [one.fit.state for one in alone]
-    setups = [one.snapshot.setup for one in alone]
+    setups, states = whole.surfaces, [one.state for one in alone]
     origins = torch.stack([setup.ris_position for setup in setups], 1)
     pairs = zip(setups, states, strict=True)
     rays = torch.cat([to_global(one.ris_rotation[:, None], direction_from(own[..., COSINES])) for one, own in pairs], 1)
-    first, second = torch.cat([one.fit.energies[..., 1] for one in alone], 1).topk(2).indices.split(1, -1)
+    first, second = torch.cat([one.energies[..., 1] for one in alone], 1).topk(2).indices.split(1, -1)
     partner = second.where(first == torch.arange(len(alone), device=first.device), first)[..., None]
     other = rays.take_along_dim(partner, 1)
     sideways = across(rays, other)

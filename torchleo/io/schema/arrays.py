@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchleo.core.batch import compact, is_shared
+from torchleo.core.batch import Several, compact, is_shared
+from torchleo.core.limits import MAX_SURFACES
 from torchleo.io.schema.transmitter import EARTH_FIXED, LOCAL, ON_GROUND
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import SIGMAS, Prior, Search, Setup
+from torchleo.signal.surface import SURFACE_FIELDS, Surface, numbered, unnumbered
 from torchleo.simulator.scene import UNSURE_GAIN
 
 # Version 2 has the arrays that version 1 would have ignored. A file that needs none of them is written as version 1.
@@ -25,6 +27,7 @@ _GEOMETRY = {
     "ground_height": (),
     "frame_time": (),
 }
+FURTHER = range(1, MAX_SURFACES)
 _TRUTH = {
     "true_position": (3,),
     "true_clock_bias": (),
@@ -47,14 +50,19 @@ PER_FRAME: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(EARTH_FIXED + ON_GROUND, (3,)),
     **_TRUTH,
     **_PRIOR,
+    **{numbered(name, index): _GEOMETRY[name] for index in FURTHER for name in SURFACE_FIELDS if name in _GEOMETRY},
 }
 SIGNALS = ("samples", "spectrum")
 GRIDS = (*SIGNALS, "pilots", "ris_profile")
 _RADIO = ("carrier_hz", "centre_hz", "subcarrier_spacing_hz", "cp_fraction", "phase_compensation", "ici")
 _SURFACE = ("ris_shape", "ris_spacing", "ris_isotropic", "near_field")
 NAMES = (*GRIDS, *_SURFACE, *_RADIO, *SEARCH, *PER_FRAME, "prior_echoes", "format_version", "matlab_layout")
+NAMES += tuple(numbered(name, index) for index in FURTHER for name in ("ris_profile", *_SURFACE))
+# Looked for only to refuse it.
+TOO_MANY = numbered("ris_profile", MAX_SURFACES)
+NAMES += (TOO_MANY,)
 _SINCE_VERSION_2 = {"spectrum", "centre_hz", "phase_compensation", "ris_spacing", "ris_isotropic", "tx_position"}
-_SINCE_VERSION_2 |= {"near_field", "ground_height", *SIGMAS}
+_SINCE_VERSION_2 |= {"near_field", "ground_height", "ris2_profile", *SIGMAS}
 
 
 def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> Setup:
@@ -75,7 +83,14 @@ def setup_from(tensors: Mapping[str, Tensor], constants: Mapping[str, Any]) -> S
             echoes=echoes,
         )
     geometry = {name: tensors[name] for name in (*_GEOMETRY, "ris_profile") if name in tensors}
-    return Setup(**{**constants, **geometry}, prior=prior)
+    given = {**constants, **tensors}
+    further = Several(
+        Surface(**{name: given[own] for name in SURFACE_FIELDS if (own := numbered(name, index)) in given})
+        for index in FURTHER
+        if numbered("ris_profile", index) in given
+    )
+    first = {name: value for name, value in constants.items() if not unnumbered(name)[1]}
+    return Setup(**{**first, **geometry}, prior=prior, further_surfaces=further)
 
 
 def truth_from(tensors: Mapping[str, Tensor]) -> Truth | None:
@@ -87,6 +102,8 @@ def truth_from(tensors: Mapping[str, Tensor]) -> Truth | None:
 def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool = False) -> dict[str, np.ndarray]:
     """Every array but the samples. What all frames share is stored once; the truth always has its frame axis."""
     tensors = {"pilots": pilots, **{name: getattr(setup, name) for name in (*_GEOMETRY, "ris_profile")}}
+    for index, one in enumerate(setup.surfaces[1:], 1):
+        tensors |= {numbered(name, index): getattr(one, name) for name in SURFACE_FIELDS if name not in _SURFACE}
     if setup.tx_on_ground:
         tensors |= {**dict.fromkeys(LOCAL), "tx_position": setup.tx_position}
     if setup.prior is not None:
@@ -101,12 +118,13 @@ def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool 
         once = is_shared(tensor) and name not in _TRUTH
         values = (compact(tensor) if once else tensor).detach().cpu().resolve_conj().numpy()
         if matlab:
-            values = np.moveaxis(values.swapaxes(1, 2) if name in GRIDS else values, 0, -1)
+            values = np.moveaxis(values.swapaxes(1, 2) if unnumbered(name)[0] in GRIDS else values, 0, -1)
         arrays[name] = np.asarray(values.squeeze(-1 if matlab else 0) if once else values)
     scalars = _constants_of(setup)
     newer = _SINCE_VERSION_2 & {*arrays, *scalars, signal_name(setup.numerology)}
     version = 2 if newer or isinstance(setup.numerology.cp_fraction, tuple) else 1
-    whole = {"ris_shape": setup.ris_shape, "format_version": version} | ({"matlab_layout": 1} if matlab else {})
+    whole: dict[str, Any] = {numbered("ris_shape", index): one.ris_shape for index, one in enumerate(setup.surfaces)}
+    whole |= {"format_version": version} | ({"matlab_layout": 1} if matlab else {})
     arrays |= {name: np.array(value, float) for name, value in scalars.items()}
     return arrays | {name: np.array(value, float if matlab else np.int64) for name, value in whole.items()}
 
@@ -131,14 +149,17 @@ def stored_signal(frames: Frames) -> np.ndarray:
 
 def _constants_of(setup: Setup) -> dict[str, Any]:
     numerology = setup.numerology
-    optional = {
+    optional: dict[str, Any] = {
         "phase_compensation": numerology.phase_compensation or None,
         "ici": None if numerology.ici else 0,
-        "ris_spacing": setup.ris_spacing,
-        "ris_isotropic": setup.ris_isotropic or None,
         "near_field": setup.near_field or None,
         "prior_echoes": None if setup.prior is None or setup.prior.echoes else 0,
     }
+    for index, one in enumerate(setup.surfaces):
+        optional |= {
+            numbered("ris_spacing", index): one.ris_spacing,
+            numbered("ris_isotropic", index): one.ris_isotropic or None,
+        }
     return {
         "centre_hz" if numerology.centred else "carrier_hz": numerology.rf_hz,
         "subcarrier_spacing_hz": numerology.subcarrier_spacing_hz,

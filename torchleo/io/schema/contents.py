@@ -1,22 +1,25 @@
 """What a frame file holds: which arrays, their axes, and the settings that all its frames share."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchleo.core.errors import InputError
-from torchleo.core.limits import MAX_FRAMES, check_frame_size, checked_spacing
+from torchleo.core.limits import MAX_FRAMES, MAX_SURFACES, check_frame_size, checked_spacing
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.io.required import missing_arrays, signal_array
-from torchleo.io.schema.arrays import FORMAT_VERSION, PER_FRAME, SEARCH, SIGNALS
+from torchleo.io.schema.arrays import FORMAT_VERSION, PER_FRAME, SEARCH, SIGNALS, TOO_MANY
 from torchleo.io.schema.checks import checked, require
 from torchleo.io.schema.layout import Field, grid_fields, profile_as_grid, small_field
 from torchleo.io.schema.transmitter import superseded
 from torchleo.io.stored import Stored, reading
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import SIGMAS, Search
+from torchleo.signal.surface import SURFACE_FIELDS, numbered, unnumbered
 
 # How often a file may repeat a constant, once for each frame.
 _MAX_REPEATS = 2**22
@@ -38,17 +41,21 @@ class Contents:
             raise InputError(f"the array{'s' * (len(missing) > 1)} {', '.join(missing)} cannot be found in {path.name}")
         for name in (*superseded(arrays.keys()), *(name for name in SIGNALS if name != self.signal)):
             arrays.pop(name, None)
-        self.ris_shape = self._ris_shape()
+        self.ris_shapes = [self._ris_shape(numbered("ris_shape", index)) for index in range(self._count_surfaces())]
         layout = layout or ("numpy" if not self._is_mat else "matlab" if "matlab_layout" in arrays else None)
-        self.fields, frames_last = self._grid_fields(layout)
+        self.fields, frames_last = self._grid_fields(layout, 0)
         symbols, subcarriers = self.fields[self.signal or "pilots"].shape
-        check_frame_size(subcarriers, symbols, self.ris_shape)
+        for index, shape in enumerate(self.ris_shapes):
+            check_frame_size(subcarriers, symbols, shape)
+            if index:
+                self.fields[numbered("ris_profile", index)] = self._further_profile(layout, index)
         self.rows = self._count_rows()
         """The length of the frame axis."""
         for name in (name for name in PER_FRAME if name in arrays):
             # One standard deviation may stand for all three axes.
             size = math.prod(arrays[name].shape)
-            shape = () if name in SIGMAS and size != 3 and size in (1, self.rows) else PER_FRAME[name]
+            shape = () if unnumbered(name)[0] in SIGMAS and size != 3 and size in (1, self.rows) else PER_FRAME[name]
+            shape = (1 + len(self.ris_shapes),) if name == "true_gains" else shape
             self.fields[name] = small_field(name, arrays[name], shape, self.rows, frames_last)
         self.ici_is_open = self.signal == "spectrum" and "pilots" in arrays and "ici" not in arrays
         """Whether only the signal can tell if the spectrum holds inter-carrier interference."""
@@ -61,9 +68,10 @@ class Contents:
             return self._shared[name].copy()
         with reading(name):
             values = field.read(rows)
-        with np.errstate(all="ignore"):
-            values = checked(name, values)
-        if name in SIGMAS and values.ndim == 1:
+        plain, index = unnumbered(name)
+        with np.errstate(all="ignore"), _of_surface(index):
+            values = checked(plain, values)
+        if plain in SIGMAS and values.ndim == 1:
             values = values[:, None].repeat(3, 1)
         if field.frames == 1 and name not in SIGNALS:
             self._shared[name] = values.copy()
@@ -93,23 +101,43 @@ class Contents:
             advice = "upgrade torchleo" if version > FORMAT_VERSION else "no such version exists"
             raise InputError(f"format_version is {version:g}, and this release reads up to {FORMAT_VERSION}; {advice}")
 
-    def _ris_shape(self) -> tuple[int, int]:
-        sides = self._constant("ris_shape", (2,))
+    def _count_surfaces(self) -> int:
+        require(TOO_MANY not in self._arrays, f"has {TOO_MANY}, past the limit of {MAX_SURFACES} surfaces")
+        count = 1 + max(unnumbered(name)[1] for name in self._arrays)
+        needed = (numbered(name, index) for index in range(1, count) for name in SURFACE_FIELDS[:4])
+        missing = [name for name in needed if name not in self._arrays]
+        require(not missing, f"has arrays of {count} surfaces, but lacks {', '.join(missing)}")
+        return count
+
+    def _ris_shape(self, name: str) -> tuple[int, int]:
+        sides = self._constant(name, (2,))
         if (sides != sides.round()).any() or sides.min() < 1:
-            raise InputError(f"ris_shape is {sides.tolist()}; it must be two whole numbers of 1 or more")
+            raise InputError(f"{name} is {sides.tolist()}; it must be two whole numbers of 1 or more")
         check_frame_size(1, 1, (int(sides[0]), int(sides[1])))
         return int(sides[0]), int(sides[1])
 
-    def _grid_fields(self, layout: str | None) -> tuple[dict[str, Field], bool]:
-        """`grid_fields`, with the profile taken as a grid of x by z if it does not fit as it is."""
-        elements = math.prod(self.ris_shape)
+    def _grid_fields(self, layout: str | None, index: int) -> tuple[dict[str, Field], bool]:
+        """`grid_fields` for one surface, with its profile taken as a grid of x by z if it does not fit as it is."""
+        shape, arrays = (
+            self.ris_shapes[index],
+            {**self._arrays, "ris_profile": self._arrays[numbered("ris_profile", index)]},
+        )
         try:
-            return grid_fields(self._arrays, elements, layout)
+            return grid_fields(arrays, math.prod(shape), layout)
         except InputError:
-            profile = profile_as_grid(self._arrays["ris_profile"], self.ris_shape, self._is_mat)
+            profile = profile_as_grid(arrays["ris_profile"], shape, self._is_mat)
             if profile is None:
                 raise
-        return grid_fields(self._arrays, elements, layout, profile)
+        return grid_fields(arrays, math.prod(shape), layout, profile)
+
+    def _further_profile(self, layout: str | None, index: int) -> Field:
+        with _of_surface(index):
+            profile = self._grid_fields(layout, index)[0]["ris_profile"]
+            symbols = self.fields["ris_profile"].shape[0]
+            require(
+                profile.shape[0] == symbols, f"ris_profile has {profile.shape[0]} symbols, and the frames {symbols}"
+            )
+        return profile
 
     def _count_rows(self) -> int:
         if self.signal is not None:
@@ -133,13 +161,20 @@ class Contents:
         # A sweep in wide steps cannot tell paths apart over the usual search.
         reach = max(1.0, min(Search.max_extra_path, SPEED_OF_LIGHT / (2 * numerology.subcarrier_spacing_hz)))
         limits = {"max_extra_path": reach} | {name: self._number(name) for name in SEARCH if name in self._arrays}
-        spacing = self._one_or_each("ris_spacing", 2)
+        of_surfaces: dict[str, Any] = {}
+        for index, shape in enumerate(self.ris_shapes):
+            spacing = self._one_or_each(numbered("ris_spacing", index), 2)
+            with _of_surface(index):
+                own: dict[str, Any] = {
+                    "ris_shape": shape,
+                    "ris_spacing": spacing and checked_spacing(spacing, numerology.wavelength),
+                }
+            own["ris_isotropic"] = bool(self._number(numbered("ris_isotropic", index)))
+            of_surfaces |= {numbered(name, index): value for name, value in own.items()}
         return {
+            **of_surfaces,
             "numerology": numerology,
-            "ris_shape": self.ris_shape,
             "search": Search(**limits),
-            "ris_spacing": spacing and checked_spacing(spacing, numerology.wavelength),
-            "ris_isotropic": bool(self._number("ris_isotropic")),
             "near_field": bool(self._number("near_field")),
             "tx_on_ground": "tx_position" in self._arrays,
             "prior_echoes": bool(self._number("prior_echoes", 1)),
@@ -168,3 +203,12 @@ class Contents:
         if (values != values[0]).any():
             raise InputError(f"{name} differs between frames; put the frames of each value in a file of their own")
         return values[0]
+
+
+@contextlib.contextmanager
+def _of_surface(index: int) -> Iterator[None]:
+    """Errors within name the arrays of the surface of this index, in place of the first one's."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace("ris_", numbered("ris_", index))) from None

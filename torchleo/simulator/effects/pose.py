@@ -21,7 +21,9 @@ def ephemeris_error(setup: Setup, effects: Effects, stream: Stream) -> Setup:
 
 def surface_stream(effects: Effects, stream: Stream) -> Stream:
     """What the surface's flaws are drawn from: each frame's own stream, or one draw that all frames share."""
-    return stream if effects.surface_seed is None else Stream(effects.surface_seed, "surface", 0, 1, stream.device)
+    if effects.surface_seed is None:
+        return stream
+    return Stream(effects.surface_seed, "surface", 0, 1, stream.device, stream.surface)
 
 
 def mounting_error(setup: Setup, effects: Effects, stream: Stream) -> Setup:

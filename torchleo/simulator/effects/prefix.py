@@ -22,7 +22,9 @@ def warn_of_late_paths(scenario: Scenario, split: str) -> None:
     """Warn if the paths that the scenario draws for this split would interfere with the next symbol."""
     effects, numerology = scenario.effects, numerology_of(scenario)
     # A detour over a point is at most twice the way to that point.
-    delays = {"the RIS path": 2 * scenario.user.farthest_from(scenario.ris.position) / SPEED_OF_LIGHT}
+    delays = {
+        "the RIS path": 2 * max(scenario.user.farthest_from(ris.position) for ris in scenario.surfaces) / SPEED_OF_LIGHT
+    }
     if effects.scatterers and effects.scatterer_rcs:
         delays["a scatterer's echo"] = 2 * effects.scatterer_distance[1] / SPEED_OF_LIGHT
     if effects.tdl != "none":

@@ -18,8 +18,8 @@ class Propagation:
     setup: Setup
     truth: Truth
     paths: Paths
-    gains: Complex128[Tensor, "frames 2"]
-    """α of the direct and the RIS path."""
+    gains: Complex128[Tensor, "frames paths"]
+    """α of the direct path and of each RIS path."""
     ris_shadowing: Float64[Tensor, " frames"] | None = None
     """The factor by which shadowing has scaled the RIS path. Every other path through the surface shares it."""
 

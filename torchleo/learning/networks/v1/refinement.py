@@ -12,7 +12,7 @@ from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import Sampling
 from torchleo.estimators.fix import Fix
 from torchleo.estimators.ml.estimator import Iterations, solve
-from torchleo.estimators.model_error import model_error
+from torchleo.estimators.model_error import point_error, with_geometry_errors
 from torchleo.estimators.prior import PositionPrior
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
@@ -98,9 +98,9 @@ class Refinement(nn.Module):
         answer = self._refined(evidence, delay)
         # The network has learned a surface's flaws, but not the errors that a setup can tell of.
         solution, information = found.solution, found.likelihood.peaks().information[:, 0]
-        told = model_error(
-            snapshot.setup, answer.mean[:, None, :3], information, solution.surfaces[0].bounce_error
-        ).of_point
+        position = answer.mean[:, None, :3]
+        state_error = with_geometry_errors(snapshot.setup, position, solution.surfaces[0].bounce_error)
+        told = point_error(snapshot.setup, position, information, state_error)
         covariance = answer.covariance + told * solution.diagnosis.detected[:, None, None]
         refined = fix_at(snapshot, solution, found.likelihood, answer.mean, covariance, found.fix.status)
         classical = bayes_fix(found.solution)
