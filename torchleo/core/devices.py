@@ -43,15 +43,15 @@ def resolve_device(device: torch.device | str | None) -> torch.device:
     return chosen
 
 
-def constant_table(make: Callable[P, torch.Tensor]) -> Callable[P, torch.Tensor]:
+def constant_table(make: Callable[P, T]) -> Callable[P, T]:
     """Keep the small tensors that a function makes from plain, hashable arguments. Callers must not change them.
 
     Locating one frame takes thousands of small operations, and many would only make the same table again.
     """
-    kept: dict[object, torch.Tensor] = {}
+    kept: dict[object, T] = {}
 
     @functools.wraps(make)
-    def table(*arguments: P.args, **named: P.kwargs) -> torch.Tensor:
+    def table(*arguments: P.args, **named: P.kwargs) -> T:
         key = (arguments, *named.items())
         if (found := kept.get(key)) is not None:
             return found
@@ -61,7 +61,7 @@ def constant_table(make: Callable[P, torch.Tensor]) -> Callable[P, torch.Tensor]
         if len(kept) >= _MOST_TABLES:
             kept.clear()
         # The stand-ins that tracing makes are subclasses, and must not outlive it.
-        if type(found) is torch.Tensor:
+        if all(type(one) is torch.Tensor for one in (found if isinstance(found, tuple) else [found])):
             kept[key] = found
         return found
 

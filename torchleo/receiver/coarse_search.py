@@ -114,7 +114,7 @@ class _DelayDopplerMap:
 
         in_window = allowed(count, -1)
 
-        def work(at: slice) -> tuple[Tensor, Tensor, Tensor]:
+        def work(at: slice) -> tuple[Tensor, ...]:
             spectrum = demodulate(at, self.rows).mul_(ramp_from(coarse[at], fine[at], numerology.subcarriers))
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
             candidates = bins if in_window is None else bins * in_window[at, :, None]

@@ -163,8 +163,10 @@ def delay_posterior(static: StaticChannel, cell: float, clutter: Tensor) -> Dela
     def aligned(delays_m: Tensor) -> Tensor:
         return data[:, None] * static.advance(delays_m)
 
-    ends = (math.asinh(end / _SEARCH_FINEST) for end in (_EARLIEST, _LATEST))
-    grid = cell * _SEARCH_FINEST * torch.linspace(*ends, _SEARCH_POINTS, dtype=torch.float64, device=device).sinh()
+    first, last = (math.asinh(end / _SEARCH_FINEST) for end in (_EARLIEST, _LATEST))
+    grid = (
+        cell * _SEARCH_FINEST * torch.linspace(first, last, _SEARCH_POINTS, dtype=torch.float64, device=device).sinh()
+    )
     on_grid = aligned(grid[None])
     heights = profiles.score(profiles.apply(on_grid)).mT.nan_to_num(0.0)
     # A cell or more ahead of the strongest path, the direct path would show as a peak of its own.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class GainEquations:
 
         Written out over the surfaces, it is far faster than a solver for so many tiny matrices.
         """
-        ridges = (
+        ridges: list[Any] = (
             [1e-100] * len(self.energies) if amplitudes is None else [one.clamp_min(1e-100) ** -2 for one in amplitudes]
         )
         pivots = [energy + ridge for energy, ridge in zip(self.energies, ridges, strict=True)]
@@ -52,7 +53,11 @@ class GainEquations:
                 crossed.append(2 * (gains[first].conj() * overlap * gains[second]).real)
         each = zip(correlations, self.energies, amplitudes, strict=True)
         explained, prices = zip(
-            *(rician_marginal(power(one).sqrt(), *rest, relative_variance) for one, *rest in each), strict=True
+            *(
+                rician_marginal(power(one).sqrt(), energy, amplitude, relative_variance)
+                for one, energy, amplitude in each
+            ),
+            strict=True,
         )
         return total([*explained, *crossed]), total(list(prices))
 

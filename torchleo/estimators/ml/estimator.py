@@ -93,7 +93,7 @@ def _fit_one_surface(snapshot: Snapshot, drift_energy: Tensor, iterations: Itera
     peaks = candidates.with_echoes.where(echoes, candidates.two_path.points(0, iterations.candidates))
     surface = SurfaceFit(snapshot, best, diagnosis, tables.energy, bounce_error)
     to_go = squared_sigmas(fitter.newton_step(best, 0.0), best, diagnosis)[:, 0]
-    return Fits(snapshot, best, finalists.with_echoes, peaks, diagnosis, (surface,), to_go, rivalled, None)
+    return Fits(snapshot, best, *finalists, peaks, diagnosis, (surface,), to_go, rivalled, None)
 
 
 def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> Models:

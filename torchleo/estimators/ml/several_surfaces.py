@@ -38,15 +38,17 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
     alone = [one.surfaces[0] for one in each]
     setup, fitter = snapshot.setup, Fitter(snapshot)
 
-    # The direct path's delay is left free, since that path may be missing, or among echoes.
-    # Under beams the two-path model can take another surface's static component for its own, so both models suggest.
+    # Under beams each model can go wrong alone: one takes another surface's static component for its own, and the other
+    # has little energy to go by. So both suggest positions, and each ranks them by its own cost.
     starts = torch.cat(
-        [_suggestions(setup, [one.best for one in each]), _suggestions(setup, [one.with_echoes for one in each])], 1
+        [_suggestions(setup, [getattr(one, name) for one in each]) for name in ("two_path", "with_echoes")], 1
     )
-    costs = fit_of_user(fitter, starts, torch.full_like(starts[..., 0], ECHO_WEIGHT)).cost.nan_to_num(torch.inf)
-    starts = starts.take_along_dim(costs.topk(_STARTS, largest=False).indices[..., None], 1)
-    weight = torch.cat([torch.full_like(starts[..., 0], value) for value in (1.0, ECHO_WEIGHT)], 1)
-    unknowns, fits, step = fit_user(fitter, torch.cat([starts] * 2, 1), weight, _STEPS)
+    weights = [torch.full_like(starts[..., 0], value) for value in (1.0, ECHO_WEIGHT)]
+    costs = [fit_of_user(fitter, starts, weight).cost.nan_to_num(torch.inf) for weight in weights]
+    starts = starts.take_along_dim(
+        torch.cat([cost.topk(_STARTS, largest=False).indices for cost in costs], 1)[..., None], 1
+    )
+    unknowns, fits, step = fit_user(fitter, starts, torch.cat([weight[:, :_STARTS] for weight in weights], 1), _STEPS)
 
     two_path, with_echoes = (cost.argmin(1, keepdim=True) for cost in fits.cost.chunk(2, 1))
     with_echoes = with_echoes + _STARTS
@@ -67,6 +69,7 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
     return Fits(
         snapshot=snapshot,
         best=best,
+        two_path=fits.pick(two_path),
         with_echoes=fits.pick(with_echoes),
         candidates=fits.pick(others),
         diagnosis=diagnosis,
@@ -94,7 +97,10 @@ def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tu
 
 
 def _suggestions(whole: Setup, alone: list[Fit]) -> Float64[Tensor, "frames starts 9"]:
-    """Unknowns from each surface's own position, and from where its ray passes that of the strongest other one."""
+    """Unknowns from each surface's own position, and from where its ray passes that of the strongest other one.
+
+    The direct path's delay is left free, since that path may be missing, or among echoes.
+    """
     setups, states = whole.surfaces, [one.state for one in alone]
     origins = torch.stack([setup.ris_position for setup in setups], 1)
     pairs = zip(setups, states, strict=True)

@@ -32,8 +32,9 @@ class Fits:
     snapshot: Snapshot
     """The one that was fitted, after any correction of its Doppler and its phase drift, and less the ground bounce."""
     best: Fit
+    two_path: Fit
     with_echoes: Fit
-    """The best fit of the echo model, chosen or not."""
+    """The best fit of each model, chosen or not."""
     candidates: Fit
     """Other peaks under the chosen model, roughly refined."""
     diagnosis: Diagnosis

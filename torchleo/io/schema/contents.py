@@ -45,8 +45,8 @@ class Contents:
         layout = layout or ("numpy" if not self._is_mat else "matlab" if "matlab_layout" in arrays else None)
         self.fields, frames_last = self._grid_fields(layout, 0)
         symbols, subcarriers = self.fields[self.signal or "pilots"].shape
-        for index, shape in enumerate(self.ris_shapes):
-            check_frame_size(subcarriers, symbols, shape)
+        for index, ris_shape in enumerate(self.ris_shapes):
+            check_frame_size(subcarriers, symbols, ris_shape)
             if index:
                 self.fields[numbered("ris_profile", index)] = self._further_profile(layout, index)
         self.rows = self._count_rows()
