@@ -21,7 +21,7 @@ def tiny(preset="street", overrides=None):
 @pytest.mark.slow
 def test_a_two_bit_design_lowers_the_error_of_ml_at_the_same_power():
     keys = {"ris.phase_bits": 2, "sweep.snr_db": [50, 70]}
-    designed = torchleo.design(tiny("street", keys), steps=50, device="cpu")
+    designed = torchleo.design(tiny("street", keys), steps=30, device="cpu")
     errors = []
     for own in (None, designed):
         frames, truth = torchleo.simulate(tiny("street", keys | {"ris.own_profile": own}), 48, tx_power_dbm=52)

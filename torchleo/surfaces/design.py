@@ -111,6 +111,9 @@ def _optimised(scenario: Scenario, stream: Stream, report: Progress) -> SteeredP
             raise InputError("no profile can fix a position with this surface and frame; `torchleo bound` says why")
         optimiser.zero_grad()
         objective.loss(bound, outliers).backward()
+        # A user on the verge of an outlier at a high level has a gradient that would scramble all the phases.
+        assert cycles.grad is not None
+        cycles.grad /= torch.linalg.vector_norm(cycles.grad).clamp_min(1e-300)
         optimiser.step()
         schedule.step()
     report(steps, steps)
