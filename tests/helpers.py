@@ -54,7 +54,7 @@ def oracle_frame(frames, truth, index=0):
     arrays = arrays_from(frames.setup, frames.pilots, truth)
     for name in PER_FRAME:
         if name in arrays:
-            arrays[name] = arrays[name].reshape(PER_FRAME[name])
+            arrays[name] = arrays[name].reshape(-1 if name == "true_gains" else PER_FRAME[name])
     if "tx_position" in arrays:
         arrays |= {"sat_position": arrays["tx_position"], "sat_velocity": np.zeros(3)}
     return {**arrays, "samples": frames.samples[0].numpy()}
@@ -97,8 +97,36 @@ def python(*arguments, processes=1, cwd=None, preload=None):
 
 
 def variances_by_finite_differences(signal, values, steps, gains):
-    """The bound of real parameters, with two complex gains unknown, from the Jacobian of the whole frame."""
+    """The bound of real parameters, with the complex gains unknown, from the Jacobian of the whole frame."""
     columns = [(signal(values + step, gains) - signal(values - step, gains)) / 2 for step in np.diag(steps)]
-    columns += [signal(values, part * unit) for unit in np.eye(2) for part in (1, 1j)]
+    columns += [signal(values, part * unit) for unit in np.eye(len(gains)) for part in (1, 1j)]
     jacobian = np.stack([np.asarray(column).ravel() for column in columns], -1)
     return np.diag(np.linalg.inv(2 * (jacobian.conj().T @ jacobian).real))[: len(steps)] * np.square(steps)
+
+
+def bound_by_finite_differences(frames, truth):
+    """The bounds on position, clock bias and CFO of one frame, from the Jacobian of `synthesize`."""
+    moving = truth.velocity is not None
+
+    def signal(values, gains):
+        values = torch.tensor(values)[None]
+        state = {"position": values[:, :3], "clock_bias": values[:, 3], "cfo": values[:, 4]}
+        changed = truth.replace(**state, velocity=values[:, 5:] if moving else None, gains=gains[None] + 0j)
+        setup = frames.setup.replace(ris_profile=frames.setup.ris_profile.to(torch.complex128))
+        return torchleo.synthesize(setup, changed, frames.pilots.to(torch.complex128)).samples.numpy()
+
+    values = torch.cat([truth.position[0], truth.clock_bias, truth.cfo])
+    values = torch.cat([values, truth.velocity[0]]) if moving else values
+    steps = [5e-3] * 3 + [1e-11, 1e-10] + [0.1] * 3 * moving
+    variances = variances_by_finite_differences(signal, values.numpy(), steps, truth.gains[0].numpy())
+    return np.sqrt([variances[:3].sum(), *variances[3:5]])
+
+
+def covered(fix, truth):
+    """The share of the ok fixes whose 95% region holds the truth."""
+    return float((sigmas(fix, truth)[fix.ok] < 2.7955).double().mean())
+
+
+def over_bound(fix, observed, truth):
+    """The RMS of each frame's position error over its own bound."""
+    return rms(distance(fix, truth) / torchleo.crlb(observed, truth).position)

@@ -22,6 +22,7 @@ _HOMES = {
     "Status": "estimators.fix",
     "crlb": "bounds.crlb",
     "mcrb": "bounds.mcrb",
+    "hybrid_bound": "bounds.hybrid",
     "Bound": "bounds.bound",
     "fisher_information": "bounds.fisher",
     "Fisher": "bounds.fisher",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from torchleo.bounds.crlb import crlb
     from torchleo.bounds.fisher import Fisher, fisher_information
     from torchleo.bounds.gains import link_gains
+    from torchleo.bounds.hybrid import hybrid_bound
     from torchleo.bounds.mcrb import mcrb
     from torchleo.core.errors import InputError, InputWarning
     from torchleo.estimators.fix import Fix, Status
@@ -83,6 +85,7 @@ __all__ = [
     "design",
     "evaluate",
     "fisher_information",
+    "hybrid_bound",
     "link_gains",
     "load_frames",
     "load_truth",

@@ -2,7 +2,16 @@ import numpy as np
 import numpy_baseline
 import pytest
 import torch
-from helpers import C, distance, oracle_frame, rms, small, snapshots, variances_by_finite_differences
+from helpers import (
+    C,
+    bound_by_finite_differences,
+    distance,
+    oracle_frame,
+    rms,
+    small,
+    snapshots,
+    variances_by_finite_differences,
+)
 
 import torchleo
 
@@ -49,19 +58,9 @@ def test_a_moving_users_bound_equals_that_of_the_simulators_jacobian(overrides):
         small("street", {"user.speed": 30, "radio.subcarrier_spacing_hz": 15e3, **overrides}), snr_db=60
     )
 
-    def signal(values, gains):
-        values = torch.tensor(values)[None]
-        state = {"position": values[:, :3], "clock_bias": values[:, 3], "cfo": values[:, 4], "velocity": values[:, 5:]}
-        changed = truth.replace(**state, gains=torch.tensor(gains, dtype=torch.complex128)[None])
-        return torchleo.synthesize(frames.setup, changed, frames.pilots.to(torch.complex128)).samples.numpy()
-
-    values = torch.cat([truth.position[0], truth.clock_bias, truth.cfo, truth.velocity[0]]).numpy()
-    expected = variances_by_finite_differences(
-        signal, values, [2e-2] * 3 + [1e-11, 1e-10] + [0.1] * 3, truth.gains[0].numpy()
-    )
     bound = torchleo.crlb(frames, truth)
     found = [bound.position.item(), bound.clock_bias.item(), bound.cfo.item()]
-    assert found == pytest.approx(np.sqrt([expected[:3].sum(), *expected[3:5]]), rel=0.03, abs=0)
+    assert found == pytest.approx(bound_by_finite_differences(frames, truth), rel=0.03, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torchleo.core.devices import in_chunks
 from torchleo.core.errors import InputError
 from torchleo.core.phases import centred_range
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.geometry_errors import geometry_errors
 from torchleo.model.information import InverseInformation, gain_inverse, state_information
 from torchleo.model.jacobian import Jacobian, gram, inner_products, jacobian
 from torchleo.model.layout import layout_of
@@ -43,6 +44,8 @@ class Information:
     channel_slopes: Float64[Tensor, "frames points 6 state"]
     """Derivatives of the channel parameters by the state."""
     path_missing: Bool[Tensor, "frames points"]
+    geometry_errors: Callable[[], Sensitivity]
+    """Works out the Jacobians by the errors that the setup's sigmas describe."""
 
     @classmethod
     def at(
@@ -63,6 +66,7 @@ class Information:
             slopes=sensitivity(setup, rays, velocity),
             channel_slopes=channel_slopes.unflatten(0, state.shape[:2]),
             path_missing=((gains[..., :2].abs() * products.diagonal(dim1=-2, dim2=-1)[..., :2].real) == 0).any(-1),
+            geometry_errors=functools.partial(geometry_errors, setup, rays),
         )
 
     def user_covariance(self) -> Float64[Tensor, "frames points 5 5"]:

@@ -63,7 +63,11 @@ def plot_rmse(axes: Axes, results: Results, quantity: str) -> None:
                 alpha=0.18,
                 linewidth=0,
             )
-    for column, name, line in (("crlb", "CRLB", "--"), ("mcrb", "misspecified bound", ":")):
+    for column, name, line in (
+        ("crlb", "CRLB", "--"),
+        ("hybrid", "hybrid bound", "-."),
+        ("mcrb", "misspecified bound", ":"),
+    ):
         bound = np.fmax.reduce([curve(column, estimator) for estimator in results.estimators])
         if not np.isnan(bound).all():
             marker = "_" if len(snr_db) == 1 else None

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from torchleo.bounds.bound import Bound
 from torchleo.bounds.crlb import crlb
+from torchleo.bounds.hybrid import hybrid_bound
 from torchleo.bounds.mcrb import mcrb
 from torchleo.core.devices import block_size
 from torchleo.core.phases import wrap
 from torchleo.estimators.fix import Fix
 from torchleo.locating import Estimator, locate_each
+from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.model.parameters import ChannelParameters
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
@@ -66,6 +68,8 @@ class Job:
             "crlb": _by_quantity(crlb(frames, truth)),
             "status": torch.stack([fix.status for fix in fixes], 1),
         }
+        if has_geometry_errors(frames.setup):
+            record["hybrid"] = _by_quantity(hybrid_bound(frames, truth))
         if self.scenario.effects.active:
             record["mcrb"] = _by_quantity(mcrb(self.scenario, **which))
         errors, sigmas = zip(*(_errors(fix, frames.setup, truth) for fix in fixes), strict=True)

@@ -49,6 +49,7 @@ class Results:
     - `snr_db` [level, trial]: the whole frame's SNR, in dB.
     - `crlb` [level, trial, 9]: the Cramér-Rao bound on each quantity's RMSE, in its unit.
     - `mcrb` [level, trial, 9]: likewise the misspecified bound. It is there only if an effect is on.
+    - `hybrid` [level, trial, 9]: likewise the hybrid bound. It is there only if the pose or the ephemeris errs.
     """
     folder: Path | None = None
     """Where the tables and figures are, if they were written."""
@@ -120,6 +121,10 @@ class Results:
         low, high = _percentile_interval(self._bootstrap_rmse[:, level, estimator, quantity])
         with np.errstate(invalid="ignore"):
             mean = errors.mean(0)
+
+        def bound(name: str) -> float:
+            return float(_root_mean_square(frames[name][level, :, quantity], 0)) if name in frames else math.nan
+
         row = {
             "scenario": self.scenario.name,
             "estimator": self.estimators[estimator],
@@ -128,17 +133,18 @@ class Results:
             "rmse": float(self._rmse[level, estimator, quantity]),
             "bias": float(mean[quantity + 2] if quantity else np.linalg.norm(mean[:3])),
             "median": float(np.median(sizes)),
-            "crlb": float(_root_mean_square(frames["crlb"][level, :, quantity], 0)),
+            "crlb": bound("crlb"),
             "trials": len(sizes),
             "rmse_low": low,
             "rmse_high": high,
             "p90": float(np.quantile(sizes, 0.9, method="inverted_cdf")),
-            "mcrb": float(_root_mean_square(frames["mcrb"][level, :, quantity], 0)) if "mcrb" in frames else math.nan,
+            "mcrb": bound("mcrb"),
             "flagged": float(1 - ok.mean()),
             "coverage": math.nan,
             "coverage_all": math.nan,
             "confident_misses": math.nan,
             "tx_power_dbm": math.nan if sweep.tx_power_dbm is None else sweep.tx_power_dbm[level],
+            "hybrid": bound("hybrid"),
         }
         if (
             quantity < frames["sigmas"].shape[-1]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchleo.core.devices import in_chunks
 from torchleo.core.peaks import parabola_peak, peak_of_tone
-from torchleo.core.phases import centred_range, phasor, power_of_spent, wrap
+from torchleo.core.phases import centred_range, phasor, power, power_of_spent, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.demodulation import Demodulator
@@ -31,6 +32,10 @@ _SHORTLIST = 128
 _REACH = 0.45
 # Cycles of phase error that unequal prefixes may cause, at the end of that reach: under 0.7 dB.
 _UNEVEN_CYCLES = 0.15
+# Noise passes this about once in 10⁴ frames. A strong RIS path reaches half the number of symbols.
+_HALVES_THRESHOLD = 9.0
+# In subcarriers. An offset this small loses under 1% of the energy.
+_HARMLESS_OFFSET = 0.05
 
 
 class _Peak(NamedTuple):
@@ -61,6 +66,8 @@ def coarse_search(
         if grid.doppler_period < 1:
             # Empty symbols and staggered combs have aliases from symbol to symbol, but none within a symbol.
             peak = delay_doppler.peak(delay_doppler.fast_time_cfo(peak), grid.doppler_period / 2)
+        if setup.near_field or setup.further_surfaces:
+            peak = peak._replace(cfo=delay_doppler.cfo_without_direct_path(peak))
     return peak.delay, delay_doppler.known_doppler + peak.cfo
 
 
@@ -139,6 +146,30 @@ class _DelayDopplerMap:
 
     def fast_time_cfo(self, peak: _Peak) -> Float64[Tensor, " frames"]:
         """The CFO that the phase within the symbols shows, against a replica of the path at this peak."""
+        count = self.numerology.subcarriers
+        tone = self._against_replica(peak, lambda products: products.sum(1))
+        return self._moved(peak, peak_of_tone(tone, centred_range(count, tone.device) / count, 0.5))
+
+    def cfo_without_direct_path(self, peak: _Peak) -> Float64[Tensor, " frames"]:
+        """The peak's CFO, unless the path there changes from symbol to symbol, as one through a RIS does.
+
+        Its peak then lies at any Doppler, and demodulating with that would lose up to 4 dB. The phase step between the
+        two halves of each symbol does not depend on the path's gain, and gives the CFO roughly.
+        """
+        halves = self._against_replica(
+            peak, lambda products: torch.stack([one.sum(-1) for one in products.chunk(2, -1)], -1)
+        )
+        steps = halves[..., 0].conj() * halves[..., 1]
+        step, static_energy = steps.sum(-1), power(halves.sum((1, 2))) / halves.shape[1]
+        in_subcarriers = step.angle().double() / math.pi
+        measured = (power(step) > _HALVES_THRESHOLD * power(steps).sum(-1)) & (in_subcarriers.abs() > _HARMLESS_OFFSET)
+        return self._moved(peak, in_subcarriers * (measured & (static_energy < step.abs())))
+
+    def _moved(self, peak: _Peak, in_subcarriers: Tensor) -> Tensor:
+        return peak.cfo + in_subcarriers * (self.numerology.subcarrier_spacing_hz / self.numerology.fast_time_hz)
+
+    def _against_replica(self, peak: _Peak, reduced: Callable[[Tensor], Tensor]) -> Tensor:
+        """A reduction of the searched samples, each times the conjugate of what the path at this peak would give."""
         numerology, count = self.numerology, self.numerology.subcarriers
         demodulate = Demodulator(self.frames, self.scale, self.known_doppler + peak.cfo)
         change = self.known_change - peak.cfo[:, None] * self.times
@@ -147,11 +178,10 @@ class _DelayDopplerMap:
             undo = ramp(numerology.subcarrier_spacing_hz * (peak.delay[at, None] + change[at]), count)
             undo = undo * phasor(numerology.carrier_hz * change[at], undo.dtype)[..., None]
             conjugate_replica = torch.fft.fft(undo * demodulate.conjugate_pilots(at, self.rows))
-            return (demodulate.samples(at, self.rows) * conjugate_replica).sum(1)
+            return reduced(demodulate.samples(at, self.rows) * conjugate_replica)
 
-        tone = torch.cat(list(in_chunks(work, len(change), 48 * len(self.times) * count, change.device, cached=True)))
-        in_subcarriers = peak_of_tone(tone.nan_to_num(0.0, 0.0, 0.0), centred_range(count, tone.device) / count, 0.5)
-        return peak.cfo + in_subcarriers * (numerology.subcarrier_spacing_hz / numerology.fast_time_hz)
+        parts = in_chunks(work, len(change), 48 * len(self.times) * count, change.device, cached=True)
+        return torch.cat(list(parts)).nan_to_num(0.0, 0.0, 0.0)
 
     def _alignment(self, cfo: Tensor) -> tuple[Tensor, Tensor]:
         """`ramp_tables` that remove the range migration of this CFO, and the known Doppler's phase.

@@ -13,8 +13,8 @@ from torchleo.signal.frames import Frames
 FIRST_PATH_SHARE = 0.36
 # And it must pass that by this many times the median peak, which noise does about once in 10⁵ frames.
 _NOISE_MARGIN = 1.2
-# The search goes back over this share of a symbol: half a usual cyclic prefix, and short of any comb's aliases.
-_SHARE_OF_SYMBOL = 1 / 32
+# The search goes back over this share of a symbol: a usual cyclic prefix, and short of any comb's aliases.
+_SHARE_OF_SYMBOL = 0.075
 
 
 def sidelobe_envelope(frames: Frames, symbols: slice, delay_bins: int) -> Float[Tensor, "#frames lags"]:

@@ -8,7 +8,7 @@ import itertools
 import math
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 from torch import Tensor
 
 from torchleo.core.phases import power
@@ -108,6 +108,12 @@ class EchoLikelihood(Likelihood):
         return (
             covariance + _MISMATCH * self.echo_probability[:, None, None] * with_delay[:, :, None] * with_delay[:, None]
         )
+
+    def _expects_disturbance(self) -> Bool[Tensor, " frames"]:
+        """A prior that expects echoes and distrusts the link budget describes a real surface."""
+        prior = self.snapshot.setup.prior
+        assert prior is not None
+        return self.solution.diagnosis.echoes | (prior.gain_uncertainty > 0)
 
     def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
         """For each point and profile: the log-likelihood without the RIS paths, and the equations of their gains."""

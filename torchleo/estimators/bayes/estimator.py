@@ -140,8 +140,13 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
         *((likelihood.geometry_status == code, code) for code in NO_POSITION),
         (too_few_points, Status.NOT_CONVERGED),
     ]
-    found_by_prior = (likelihood.status == Status.NO_RIS_PATH) & (log_odds > _DETECTION_LOG_ODDS) & ~too_few_points
-    status = flagged(likelihood.status.masked_fill(found_by_prior, int(Status.OK)), tests)
+    status = likelihood.status
+    if isinstance(likelihood, EchoLikelihood):
+        # The Bayes factor replaces the test of ml, which lacks the prior and can take an echo for a beam's path.
+        detected = log_odds > _DETECTION_LOG_ODDS
+        status = status.masked_fill((status == Status.NO_RIS_PATH) & detected & ~too_few_points, int(Status.OK))
+        tests.append((~detected, Status.NO_RIS_PATH))
+    status = flagged(status, tests)
     fix = fix_at(solution.snapshot, solution, likelihood, mean, covariance, status)
     fix = _with_angles_of(solution.fix, fix).where(fix.status == Status.NO_DIRECT_PATH, fix)
     fix = prior.replace(status=fix.status).where(is_one_of(fix.status, Status.NO_SIGNAL, Status.NON_FINITE), fix)

@@ -9,7 +9,7 @@ import itertools
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 from torch import Tensor
 
 from torchleo.core.phases import power, squared_norm
@@ -95,9 +95,7 @@ class Likelihood:
             self.direct_amplitude = fitted.where(self.direct_missing, self.direct_amplitude)
             self.gain_variance = self.gain_variance.masked_fill(self.direct_missing, 1.0)
             self.echoes = self.echoes & ~self.direct_missing
-        self.state_error = (
-            solution.state_error((setup.prior.gain_uncertainty > 0) | diagnosis.echoes) * detected[..., None]
-        )
+        self.state_error = solution.state_error(self._expects_disturbance()) * detected[..., None]
         """The covariance by which the model's faults move the state."""
         self.status = diagnosis.status
         self.geometry_status = solution.fix.status
@@ -113,6 +111,9 @@ class Likelihood:
         apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
         explained = explained + direct
         return Scores(explained + price - self.echoes * apart, explained, torch.full_like(explained, -torch.inf))
+
+    def _expects_disturbance(self) -> Bool[Tensor, " frames"]:
+        return self.solution.diagnosis.echoes
 
     def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
         """For each point: the log-likelihood without the RIS paths, and the equations of their gains."""

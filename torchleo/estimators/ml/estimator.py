@@ -25,8 +25,8 @@ from torchleo.signal.snapshot import Snapshot
 
 # The search's lens is right only on the surface's normal, so a fit in the near field has further to go.
 _NEAR_FIELD_STEPS = 2
-# Each step leaves of the error about the share that the ground reflects.
-_BOUNCE_STEPS = 3
+# The bounce itself can sway the first choice of the model, and the first measure of the noise.
+_BOUNCE_ROUNDS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,14 +78,11 @@ def _fit_one_surface(snapshot: Snapshot, drift_energy: Tensor, iterations: Itera
     rivalled = has_rival(fitter, best, Fit.side_by_side(*candidates, runner_up), diagnosis)
 
     # 5. Fit the ground bounce with the paths, take it out, and choose again.
-    bounce_gain, bounce_error = torch.zeros_like(best.gains[:, 0, 0]), torch.zeros_like(best.information[:, 0])
-    observed = snapshot
-    for _ in range(0 if setup.ground_height is None else _BOUNCE_STEPS):
-        snapshot, bounce_gain, bounce_error = without_ground_bounce(
-            observed, best, bounce_gain, diagnosis.effective_noise
-        )
+    observed, bounce_error = snapshot, torch.zeros_like(best.information[:, 0])
+    for _ in range(0 if setup.ground_height is None else _BOUNCE_ROUNDS):
+        snapshot, state, bounce_error = without_ground_bounce(observed, best, diagnosis.effective_noise)
         fitter = Fitter(snapshot)
-        finalists = Models(*fitter.refine_together([(best.state, 1.0), (finalists.with_echoes.state, ECHO_WEIGHT)], 2))
+        finalists = Models(*fitter.refine_together([(state, 1.0), (state, ECHO_WEIGHT)], 2))
         echoes = has_echoes(snapshot, finalists)
         best = finalists.with_echoes.where(echoes, finalists.two_path)
         diagnosis = diagnose(snapshot, best, drift_energy)

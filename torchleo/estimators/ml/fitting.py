@@ -25,7 +25,7 @@ from torchleo.model.jacobian import (
 )
 from torchleo.model.layout import joined, layout, state_size
 from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINES, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
+from torchleo.model.state import COSINES, DIRECT_DELAY, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
 from torchleo.model.wavefront import CURVATURE_CELL
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
@@ -91,10 +91,10 @@ class Fit(Batch):
 
 
 class Fitter:
-    """Fits states to the snapshots of a batch."""
+    """Fits states to the snapshots of a batch. A `gain_ridge` is the noise over each gain's prior variance."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
+    def __init__(self, snapshot: Snapshot, gain_ridge: Float64[Tensor, "frames paths"] | None = None) -> None:
+        self.snapshot, self.gain_ridge = snapshot, gain_ridge
         self.data = snapshot.bands.to_coordinates(snapshot.data.to(torch.complex128))
         self.energy = torch.linalg.vector_norm(
             torch.view_as_real(snapshot.data).flatten(1), dim=-1, keepdim=True, dtype=torch.float64
@@ -114,6 +114,8 @@ class Fitter:
             self.snapshot.bands, factors, self.data, weight
         )
         paths = factors.paths
+        if self.gain_ridge is not None:
+            products[..., :paths, :paths] += self.gain_ridge.diag_embed()[:, None]
         inverse = gain_inverse(products, paths)
         gains = (inverse * correlation[..., None, :paths]).sum(-1)
         explained = (gains.conj() * correlation[..., :paths]).real.sum(-1)
@@ -164,14 +166,22 @@ class Fitter:
     ) -> Float64[Tensor, "frames points state"]:
         """The change of state that a Gauss-Newton step would make, along the `free` directions or the usual ones."""
         free = self.free if free is None else free
+        step = torch.linalg.solve_ex(self._damped(fit, damping, free), (fit.descent @ free)[..., None])[0][..., 0]
+        return step.nan_to_num(0.0, 0.0, 0.0) @ free.mT
+
+    def inverse(self, fit: Fit) -> Float64[Tensor, "frames points state state"]:
+        """The inverse of `fit.information` along the free directions."""
+        inverse = torch.linalg.inv_ex(self._damped(fit, 0.0, self.free))[0]
+        return self.free @ inverse.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
+
+    def _damped(self, fit: Fit, damping: Tensor | float, free: Tensor) -> Tensor:
         information = free.mT @ fit.information @ free
         diagonal = information.diagonal(dim1=-2, dim2=-1)
         ridge = 1e-11 * fit.known_gain_information
         ridge[..., COSINES] += fit.energies[..., 1:2] * self._cosine_ridge
         ridge = ridge @ free + 1e-200
         diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
-        step = torch.linalg.solve_ex(information, (fit.descent @ free)[..., None])[0][..., 0]
-        return step.nan_to_num(0.0, 0.0, 0.0) @ free.mT
+        return information
 
     def predicted(self, fit: Fit) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
         """The state and the cost after one more step, by the Gauss-Newton model of the cost.
@@ -184,6 +194,9 @@ class Fitter:
         return fit.state + step, fit.cost - decrease
 
     def _trusted(self, step: Tensor) -> Tensor:
+        if self.snapshot.setup.near_field:
+            # Without a direct path its delay follows the noise, and must not hold back the rest.
+            step[..., DIRECT_DELAY].clamp_(-self.cells[DIRECT_DELAY] / 4, self.cells[DIRECT_DELAY] / 4)
         return step * self.trusted_share(step)
 
     def trusted_share(self, step: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 1"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
-from torchleo.estimators.ml.diagnosis import diagnose
+from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.reconciling import position_by_curvature
 from torchleo.estimators.ml.solution import Fits, SurfaceFit
@@ -43,12 +43,15 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
     starts = torch.cat(
         [_suggestions(setup, [getattr(one, name) for one in each]) for name in ("two_path", "with_echoes")], 1
     )
+    own = _of_the_strongest([one.diagnosis for one in each], torch.cat([one.best.energies[..., 1] for one in each], 1))
+    stiffness = (own.noise / (2 * own.direct_delay_variance) * ~own.direct_missing)[:, None]
     weights = [torch.full_like(starts[..., 0], value) for value in (1.0, ECHO_WEIGHT)]
-    costs = [fit_of_user(fitter, starts, weight).cost.nan_to_num(torch.inf) for weight in weights]
-    starts = starts.take_along_dim(
-        torch.cat([cost.topk(_STARTS, largest=False).indices for cost in costs], 1)[..., None], 1
+    costs = [fit_of_user(fitter, starts, one, stiffness.expand_as(one)).cost.nan_to_num(torch.inf) for one in weights]
+    picked = torch.cat([cost.topk(_STARTS, largest=False).indices for cost in costs], 1)
+    weight = torch.cat([one[:, :_STARTS] for one in weights], 1)
+    unknowns, fits, step = fit_user(
+        fitter, starts.take_along_dim(picked[..., None], 1), weight, _STEPS, stiffness.expand_as(weight)
     )
-    unknowns, fits, step = fit_user(fitter, starts, torch.cat([weight[:, :_STARTS] for weight in weights], 1), _STEPS)
 
     two_path, with_echoes = (cost.argmin(1, keepdim=True) for cost in fits.cost.chunk(2, 1))
     with_echoes = with_echoes + _STARTS
@@ -63,9 +66,7 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
         fit = Fitter(view).at(state, best.weight)
         diagnosis = diagnose(view, fit, drift_energy, needs_direct_path=False)
         surfaces.append(SurfaceFit(view, fit, diagnosis, own.energy_table, own.bounce_error))
-    diagnosis, strongest = surfaces[0].diagnosis, best.energies[:, 0, 1:].argmax(-1)
-    for index, surface in enumerate(surfaces[1:], 1):
-        diagnosis = surface.diagnosis.where(strongest == index, diagnosis)
+    diagnosis = _of_the_strongest([one.diagnosis for one in surfaces], best.energies[:, 0, 1:])
     return Fits(
         snapshot=snapshot,
         best=best,
@@ -78,6 +79,13 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
         rivalled=has_rival(fitter, best, fits, diagnosis, converged=True),
         positions=unknowns[..., :3].take_along_dim(torch.cat([chosen, with_echoes, others], 1)[..., None], 1),
     )
+
+
+def _of_the_strongest(diagnoses: list[Diagnosis], energies: Float64[Tensor, "frames surfaces"]) -> Diagnosis:
+    chosen, strongest = diagnoses[0], energies.argmax(-1)
+    for index, diagnosis in enumerate(diagnoses[1:], 1):
+        chosen = diagnosis.where(strongest == index, chosen)
+    return chosen
 
 
 def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tuple[Snapshot, list[Fits]]:
@@ -99,7 +107,7 @@ def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tu
 def _suggestions(whole: Setup, alone: list[Fit]) -> Float64[Tensor, "frames starts 9"]:
     """Unknowns from each surface's own position, and from where its ray passes that of the strongest other one.
 
-    The direct path's delay is left free, since that path may be missing, or among echoes.
+    The direct path has a delay of its own, since it may be missing, or among echoes.
     """
     setups, states = whole.surfaces, [one.state for one in alone]
     origins = torch.stack([setup.ris_position for setup in setups], 1)

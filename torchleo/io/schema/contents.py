@@ -54,8 +54,9 @@ class Contents:
         for name in (name for name in PER_FRAME if name in arrays):
             # One standard deviation may stand for all three axes.
             size = math.prod(arrays[name].shape)
-            shape = () if unnumbered(name)[0] in SIGMAS and size != 3 and size in (1, self.rows) else PER_FRAME[name]
-            shape = (1 + len(self.ris_shapes),) if name == "true_gains" else shape
+            shape = (
+                () if unnumbered(name)[0] in SIGMAS and size != 3 and size in (1, self.rows) else self._shape_of(name)
+            )
             self.fields[name] = small_field(name, arrays[name], shape, self.rows, frames_last)
         self.ici_is_open = self.signal == "spectrum" and "pilots" in arrays and "ici" not in arrays
         """Whether only the signal can tell if the spectrum holds inter-carrier interference."""
@@ -101,6 +102,9 @@ class Contents:
             advice = "upgrade torchleo" if version > FORMAT_VERSION else "no such version exists"
             raise InputError(f"format_version is {version:g}, and this release reads up to {FORMAT_VERSION}; {advice}")
 
+    def _shape_of(self, name: str) -> tuple[int, ...]:
+        return (1 + len(self.ris_shapes),) if name == "true_gains" else PER_FRAME[name]
+
     def _count_surfaces(self) -> int:
         require(TOO_MANY not in self._arrays, f"has {TOO_MANY}, past the limit of {MAX_SURFACES} surfaces")
         count = 1 + max(unnumbered(name)[1] for name in self._arrays)
@@ -144,7 +148,7 @@ class Contents:
             rows = self.fields[self.signal].frames
         else:
             sizes = (
-                math.prod(self._arrays[name].shape) // math.prod(PER_FRAME[name])
+                math.prod(self._arrays[name].shape) // math.prod(self._shape_of(name))
                 for name in PER_FRAME
                 if name in self._arrays
             )

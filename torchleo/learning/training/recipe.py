@@ -85,6 +85,8 @@ def describe_run(recipe: Recipe, scenarios: Sequence[Scenario]) -> str:
     described = recipe.model_dump(exclude={"workers"}) | {"scenarios": [one.model_dump() for one in scenarios]}
     if any(fingerprints := [profile_fingerprint(one) for one in scenarios]):
         described["profiles"] = fingerprints
+    if any(digests := [one.file_digests() for one in scenarios]):
+        described["files"] = digests
     # An array or a function among a source's overrides has its label in that source's scenario.
     return json.dumps(to_jsonable_python(described, fallback=lambda value: type(value).__name__), indent=1) + "\n"
 
@@ -97,9 +99,9 @@ def same_run(stored: bytes, description: str) -> bool:
         return False
 
 
-def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario], list[str | None] | None]:
+def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario], object]:
     table = json.loads(description)
     scenarios = [Scenario.model_validate(one) for one in table["scenarios"]]
     # The scenarios are what the sources come to, however those are spelt.
-    settings = {key: table[key] for key in table if key not in ("scenarios", "sources", "profiles")}
-    return Recipe.model_validate(settings), scenarios, table.get("profiles")
+    settings = {key: table[key] for key in table if key not in ("scenarios", "sources", "profiles", "files")}
+    return Recipe.model_validate(settings), scenarios, [table.get("profiles"), table.get("files")]

@@ -1,0 +1,37 @@
+"""The hybrid Cramér-Rao bound, for a receiver that knows the geometry only to within its sigmas."""
+
+import torch
+from torch.nn import functional
+
+from torchleo.bounds.bound import Bound, bound_from
+from torchleo.bounds.information import Information, information_of
+from torchleo.model.information import InverseInformation
+from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.snapshot import Snapshot
+
+
+def hybrid_bound(frames: Frames | Snapshot, truth: Truth) -> Bound:
+    """`crlb`, with the surfaces' pose and the transmitter's state as Gaussian unknowns too.
+
+    Their standard deviations are the setup's `ris_position_sigma`, `ris_orientation_sigma_deg`, `sat_position_sigma`
+    and `sat_velocity_sigma`. With none of those it is the CRLB. The error is a mean over the noise and over those
+    unknowns, to first order in them. The bounds in `channel` are those of `crlb`, since a frame measures its own paths
+    as well as before.
+    """
+    return Bound.cat([hybrid_of(part) for part in information_of(frames, truth)])
+
+
+def hybrid_of(information: Information) -> Bound:
+    """The inverse of the frame's information plus the prior's, over the user's unknowns and the errors together."""
+    slopes, errors = information.slopes, information.geometry_errors()
+    size, count = errors.of_state.shape[-2:]
+    # Each error's prior is one more measurement: of that error alone, with unit information.
+    identity = torch.eye(count, dtype=torch.float64, device=errors.of_state.device)
+    priors = functional.pad(identity, (slopes.of_state.shape[-1], 0)).expand(*errors.of_state.shape[:2], -1, -1)
+    inverse = InverseInformation.of(
+        functional.pad(information.of_state, (0, count, 0, count)) + functional.pad(identity, (size, 0, size, 0)),
+        functional.pad(information.with_known_gains, (0, count), value=1.0),
+        torch.cat([torch.cat([slopes.of_state, errors.of_state], -1), priors], -2),
+    )
+    user = inverse.covariance(torch.cat([slopes.of_user, errors.of_user], -1))
+    return bound_from(user[:, 0], information.channel_covariance()[:, 0], information.path_missing[:, 0])
