@@ -16,6 +16,7 @@ from torchleo.core.batch import Batch
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, power, squared_norm
 from torchleo.estimators.bayes.static_channel import StaticChannel
+from torchleo.receiver.first_path import FIRST_PATH_SHARE
 
 # Mean delays in resolution cells, so that the family is as broad at any bandwidth: 0.5 to 150 m at 30 MHz.
 _SPREADS = tuple(0.05 * 300 ** (step / 7) for step in range(8))
@@ -31,8 +32,6 @@ _DIRECT_VARIANCE = 0.1
 _MAX_ENERGY = 1e11
 # Synchronisation finds the strongest path within two cells, so the direct path may be that far ahead and a little more.
 _EARLIEST, _LATEST = -2.6, 0.8
-# Of such a path, over the strongest one's. The sidelobes of that have 0.22.
-_LEAST_AMPLITUDE = 0.3
 _SEARCH_POINTS, _SEARCH_FINEST = 28, 0.1
 _INTEGRAL_POINTS, _INTEGRAL_STEP = 17, 0.4
 
@@ -171,7 +170,7 @@ def delay_posterior(static: StaticChannel, cell: float, clutter: Tensor) -> Dela
     heights = profiles.score(profiles.apply(on_grid)).mT.nan_to_num(0.0)
     # A cell or more ahead of the strongest path, the direct path would show as a peak of its own.
     amplitude = (on_grid * static.direct[:, None]).sum(-1).abs()[:, None]
-    unseen = (grid < -cell) & (amplitude < _LEAST_AMPLITUDE * amplitude.amax(-1, keepdim=True))
+    unseen = (grid < -cell) & (amplitude < FIRST_PATH_SHARE * amplitude.amax(-1, keepdim=True))
     mode, width = _laplace(grid, heights, unseen, cell / 4)
     steps = _INTEGRAL_STEP * centred_range(_INTEGRAL_POINTS, device)
     nodes, spacing = mode + width * steps.sinh(), width * steps.cosh()
