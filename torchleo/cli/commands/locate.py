@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from torchleo.estimators.fix import Fix
     from torchleo.signal.frames import Frames
 
+MaxCfo = Annotated[float | None, typer.Option(help="The CFO to search within. Default: the file's, or 3.")]
+MaxExtraPath = Annotated[
+    float | None, typer.Option(help="Metres by which the RIS path may be longer. Default: the file's, or 100.")
+]
+
 
 def locate(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Frame files, or folders of them.")],
@@ -19,16 +24,14 @@ def locate(
         str | None,
         typer.Option(help="ml (default), paper, bayes, learned, regression, prior, or module:name."),
     ] = None,
-    max_cfo_ppm: Annotated[
-        float | None, typer.Option(help="The CFO to search within. Default: the file's, or 3.")
-    ] = None,
-    max_extra_path: Annotated[
-        float | None,
-        typer.Option(help="Metres by which the RIS path may be longer. Default: the file's, or 100."),
-    ] = None,
+    max_cfo_ppm: MaxCfo = None,
+    max_extra_path: MaxExtraPath = None,
     max_speed: Annotated[float | None, typer.Option(help="The user's, in m/s. Default: the file's, or 0.")] = None,
     scenario: Annotated[str | None, typer.Option(help="A preset or TOML file whose prior the frames get.")] = None,
     checkpoint: shared.Checkpoint = None,
+    calibration: Annotated[
+        Path | None, typer.Option(help="A file from `torchleo calibrate`, for the frames' surface.")
+    ] = None,
     layout: shared.Layout = None,
     as_json: shared.AsJson = False,
     out: Annotated[
@@ -50,15 +53,20 @@ def locate(
     from torchleo.cli.streaming import locate_files
     from torchleo.core.devices import resolve_device
     from torchleo.signal.setup import Search
+    from torchleo.surfaces.calibration.result import Calibration
 
     limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
     given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
     Search(**given)
     chosen = locating.choose(estimator, checkpoint)
+    surface = None if calibration is None else Calibration.load(calibration)
+    if calibration is not None and out is not None and out.exists() and out.samefile(calibration):
+        raise InputError(f"{out} is the calibration to read")
     as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
 
     def estimate(frames: "Frames") -> "Fix":
-        setup = locating.prepared(frames.setup, settings, **given)
+        setup = frames.setup if surface is None else surface.apply(frames.setup)
+        setup = locating.prepared(setup, settings, **given)
         fix = chosen(frames.replace(setup=setup))
         locating.warn_of_clocks_past_limits(fix, setup)
         return fix
