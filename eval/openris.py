@@ -2,15 +2,18 @@
 
 FOLDER is `measurements/ff_singletile` of github.com/jimrains/OpenRIS (doi 10.5281/zenodo.7415741), with its sweeps as
 tx_<angle>_VV/rx_<angle>/<configuration>.csv. The surface has 16×16 one-bit elements, 30 mm apart, tuned for 3.58 GHz.
-Both horns are 8.3 m from it, at its height. Nothing is calibrated. The data is not torchleo's and is not copied.
+Both horns are 8.3 m from it, at its height. It is located both uncalibrated and after calibration on other angles.
+The data is not torchleo's and is not copied.
 """
 
 import argparse
 import re
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
+import torch
 from common import Rows, save_plot, save_rows
 from matplotlib.figure import Figure
 
@@ -23,9 +26,10 @@ STEERED_DEG = range(15, 166, 15)
 JUDGED_DEG = (30, 150)
 
 
-def towards(angle_deg: float) -> np.ndarray:
+def towards(angle_deg: float | np.ndarray) -> np.ndarray:
     """The level unit vector at this angle from the surface's x axis."""
-    return np.array([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg)), 0])
+    angle = np.radians(angle_deg)
+    return np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
 
 
 def profiles(tx_deg: float) -> np.ndarray:
@@ -55,8 +59,8 @@ def sweep(path: Path) -> tuple[np.ndarray, np.ndarray]:
     ]
 
 
-def located(folder: Path, tx_deg: int) -> Rows:
-    """One row for each position of the receiver in one set-up."""
+def measured(folder: Path, tx_deg: int) -> tuple[torchleo.Frames, np.ndarray]:
+    """A frame for each position of the receiver in one set-up, and their angles."""
     positions = sorted((int(path.name[3:]), path) for path in folder.glob("rx_*") if path.name[3:].isdigit())
     sweeps = [[sweep(path / f"{number + 1}.csv") for number in range(len(STEERED_DEG))] for _, path in positions]
     frequencies = sweeps[0][0][0]
@@ -73,12 +77,52 @@ def located(folder: Path, tx_deg: int) -> Rows:
             ris_position=[0, 0, 0],
             ris_rotation=np.eye(3),
         )
-        fix = torchleo.locate(torchleo.load_frames(Path(scratch) / "sweeps.npz"))
-    estimates = (fix.channel.azimuth.cos() * fix.channel.elevation.cos()).acos().rad2deg().tolist()
+        return torchleo.load_frames(Path(scratch) / "sweeps.npz"), np.array([angle for angle, _ in positions])
+
+
+def located(
+    name: str, frames: torchleo.Frames, angles: np.ndarray, calibration: torchleo.Calibration | None = None
+) -> Rows:
+    """One row for each frame.
+
+    The profiles tell only the direction cosine along the surface's x axis. The estimate is the angle at which a
+    receiver on the horns' circle has that cosine, seen from the nominal or the calibrated surface.
+    """
+    setup = frames.setup if calibration is None else calibration.apply(frames.setup)
+    fix = torchleo.locate(frames.replace(setup=setup))
+    circle = np.linspace(0, 180, 180_001)
+    outward = DISTANCE * towards(circle) - setup.ris_position[0].numpy()
+    cosines = outward @ setup.ris_rotation[0, :, 0].numpy() / np.linalg.norm(outward, axis=-1)
+    found = (fix.channel.azimuth.cos() * fix.channel.elevation.cos()).tolist()
     return [
-        {"setup": folder.name, "true_deg": true, "estimated_deg": estimate, "status": reason}
-        for (true, _), estimate, reason in zip(positions, estimates, fix.reasons, strict=True)
+        {"setup": name, "true_deg": true, "estimated_deg": circle[np.abs(cosines - cosine).argmin()], "status": reason}
+        for true, cosine, reason in zip(angles.tolist(), found, fix.reasons, strict=True)
     ]
+
+
+def calibrated(setups: dict[str, tuple[torchleo.Frames, np.ndarray]]) -> Rows:
+    """The errors with and without calibration. Each position is tested with a calibration that has not seen it."""
+    judged = {}
+    for name, (frames, angles) in setups.items():
+        inside = (angles >= JUDGED_DEG[0]) & (angles <= JUDGED_DEG[1])
+        judged[name] = frames[torch.from_numpy(inside)], angles[inside]
+
+    def tested(name: str, test: np.ndarray, source: str, train: np.ndarray) -> Rows:
+        (frames, angles), (known_frames, known_angles) = judged[name], judged[source]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", torchleo.InputWarning)
+            surface = torchleo.calibrate(known_frames[torch.from_numpy(train)], DISTANCE * towards(known_angles[train]))
+        return located(name, frames[torch.from_numpy(test)], angles[test], surface)
+
+    rows = []
+    for name, (frames, angles) in judged.items():
+        found = {"nothing": located(name, frames, angles)}
+        for split, half in (("alternate angles", np.arange(len(angles)) % 2 == 0), ("the other side", angles < 90)):
+            found[split] = tested(name, half, name, ~half) + tested(name, ~half, name, half)
+        for other in sorted(judged.keys() - {name}):
+            found[other] = tested(name, np.full(len(angles), True), other, np.full(len(judged[other][1]), True))
+        rows += [{"calibrated_on": split, **summary(one)} for split, one in found.items()]
+    return rows
 
 
 def summary(rows: Rows) -> dict[str, object]:
@@ -117,15 +161,19 @@ def figure_of(setups: list[Rows]) -> Figure:
 
 
 def main(folder: Path) -> None:
-    """Write openris.csv and the figure."""
+    """Write openris.csv, openris_calibrated.csv and the figure."""
     found = [(path, re.fullmatch(r"tx_(\d+)_VV", path.name)) for path in sorted(folder.glob("tx_*"))]
-    setups = [located(path, int(name[1])) for path, name in found if name]
+    measurements = {path.name: measured(path, int(name[1])) for path, name in found if name}
+    setups = [located(name, *measurement) for name, measurement in measurements.items()]
     if not setups:
         raise SystemExit(f"{folder} holds no folder named tx_<angle>_VV")
     summaries = [summary(rows) for rows in setups]
     print(*summaries, sep="\n")
     save_rows("openris", summaries)
     save_plot("openris", figure_of(setups))
+    comparison = calibrated(measurements)
+    print(*comparison, sep="\n")
+    save_rows("openris_calibrated", comparison)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import accuracy
+import calibration
 import channel_model
 import effects
 import learned
@@ -30,7 +31,7 @@ def steps(openris: Path | None) -> dict[str, list[str]]:
     """Each step's name, and the arguments that make Python run it."""
     found = {
         f"{script.__name__} {part.__name__}": [str(EVAL / f"{script.__name__}.py"), part.__name__]
-        for script in (paper_sweep, accuracy, real_signals, effects, channel_model, learned)
+        for script in (paper_sweep, accuracy, real_signals, effects, channel_model, calibration, learned)
         for part in script.PARTS
     }
     found["map"] = ["-m", "torchleo", "map", "street", "--estimator", "ml", "--trials", "100"]
