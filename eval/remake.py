@@ -15,23 +15,38 @@ from pathlib import Path
 import accuracy
 import calibration
 import channel_model
+import design
 import effects
 import learned
+import multipath
 import paper_sweep
 import real_signals
+import real_surfaces
 from common import RESULTS
 
 from torchleo.core.atomic import write_text
 
 EVAL = Path(__file__).resolve().parent
 PROGRESS = EVAL.parent / "runs" / "remake.json"
+SCRIPTS = (
+    paper_sweep,
+    accuracy,
+    real_signals,
+    effects,
+    channel_model,
+    multipath,
+    real_surfaces,
+    design,
+    calibration,
+    learned,
+)
 
 
 def steps(openris: Path | None) -> dict[str, list[str]]:
     """Each step's name, and the arguments that make Python run it."""
     found = {
         f"{script.__name__} {part.__name__}": [str(EVAL / f"{script.__name__}.py"), part.__name__]
-        for script in (paper_sweep, accuracy, real_signals, effects, channel_model, calibration, learned)
+        for script in SCRIPTS
         for part in script.PARTS
     }
     found["map"] = ["-m", "torchleo", "map", "street", "--estimator", "ml", "--trials", "100"]

@@ -28,6 +28,8 @@ _HOMES = {
     "Fisher": "bounds.fisher",
     "link_gains": "bounds.gains",
     "design": "surfaces.design",
+    "calibrate": "surfaces.calibration.calibrating",
+    "Calibration": "surfaces.calibration.result",
     "evaluate": "evaluation.comparison",
     "Results": "evaluation.results",
     "load_frames": "io.reading",
@@ -63,10 +65,13 @@ if TYPE_CHECKING:
     from torchleo.signal.frames import Frames, Truth
     from torchleo.signal.snapshot import Snapshot
     from torchleo.simulator.simulation import simulate, synthesize
+    from torchleo.surfaces.calibration.calibrating import calibrate
+    from torchleo.surfaces.calibration.result import Calibration
     from torchleo.surfaces.design import design
 
 __all__ = [
     "Bound",
+    "Calibration",
     "Fisher",
     "Fix",
     "FrameFile",
@@ -81,6 +86,7 @@ __all__ = [
     "Status",
     "Truth",
     "acquire",
+    "calibrate",
     "crlb",
     "design",
     "evaluate",

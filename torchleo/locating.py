@@ -30,6 +30,7 @@ from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 from torchleo.signal.surface import SURFACE_FIELDS, numbered
 from torchleo.simulator.scene import prior_of, search_of, told_of_errors
+from torchleo.surfaces.calibration.result import Calibration
 
 EstimatorLike = str | Callable[[Frames], Any]
 BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")
@@ -73,6 +74,7 @@ def locate(
     max_speed: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    calibration: Calibration | str | os.PathLike[str] | None = None,
 ) -> Fix:
     """A fix for each frame, on the frames' device. One bad frame never spoils the others.
 
@@ -84,11 +86,11 @@ def locate(
         max_cfo_ppm, max_extra_path, max_speed: replace the limits in `frames.setup.search`.
         scenario: gives the frames its prior, which `bayes`, `learned`, `regression` and `prior` need.
         checkpoint: your own weights for "learned", which is then the default.
+        calibration: of the frames' surface, from `calibrate`, or its file.
     """
     chosen = choose(estimator, checkpoint)
-    setup = prepared(
-        frames.setup, scenario, max_cfo_ppm=max_cfo_ppm, max_extra_path=max_extra_path, max_speed=max_speed
-    )
+    setup = frames.setup if calibration is None else Calibration.load(calibration).apply(frames.setup)
+    setup = prepared(setup, scenario, max_cfo_ppm=max_cfo_ppm, max_extra_path=max_extra_path, max_speed=max_speed)
     fix = chosen(frames.replace(setup=setup))
     # On a GPU this would make the host wait.
     if fix.device.type == "cpu":

@@ -18,6 +18,7 @@ import typer
 
 import torchleo
 from torchleo.cli.commands.bound import bound
+from torchleo.cli.commands.calibrate import calibrate
 from torchleo.cli.commands.design import design
 from torchleo.cli.commands.evaluate import evaluate
 from torchleo.cli.commands.locate import locate
@@ -37,6 +38,7 @@ app.command()(evaluate)
 app.command()(simulate)
 app.command()(locate)
 app.command()(bound)
+app.command()(calibrate)
 app.command()(train)
 app.command()(design)
 app.command("map")(ground_map)

@@ -1,4 +1,5 @@
 """Making the most of the surface.
 
-Start at `design.py`, which optimises the profiles. `predicted_error.py` is its objective, and `beams.py` its picture.
+`design.py` optimises the profiles; `predicted_error.py` is its objective, and `beams.py` its picture. `calibration/`
+learns a surface's pose and flaws.
 """

@@ -138,6 +138,9 @@ def _observed(
 
 
 def _check_one_surface(setup: Setup, first: Setup) -> None:
+    if setup.further_surfaces:
+        raise InputError("the frames hold several surfaces; calibrate each from frames in which it alone changes")
+
     def described(one: Setup) -> tuple[object, ...]:
         return one.ris_shape, one.numerology.rf_hz, spacing_of(one), one.near_field
 

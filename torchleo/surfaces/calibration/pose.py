@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchleo.core.batch import compact
 from torchleo.geometry.directions import rotation_about
-from torchleo.geometry.surface import cosines_of, steering
+from torchleo.geometry.surface import cosines_of
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import extra_path_at_mid_frame
+from torchleo.model.wavefront import surface_response
 from torchleo.signal.setup import Setup
 
 # In metres and radians. Rounding of a satellite's range and the curvature of a steering vector both stay under 1e-4.
@@ -22,7 +23,8 @@ _STEP = 2e-5
 
 def steering_towards(setup: Setup, position: Float64[Tensor, "frames 3"]) -> Complex128[Tensor, "frames elements"]:
     """Each element's phase on the way from the transmitter to a position. Calibration has no other model of it."""
-    return steering(setup.ris_shape, _spatial_frequency(setup, position), torch.complex128)
+    rays = cast_rays(setup, position[:, None])
+    return surface_response(setup, cosines_of(rays.departure), rays.distance.reciprocal(), torch.complex128)[:, 0]
 
 
 def path_towards(setup: Setup, position: Float64[Tensor, "frames 3"]) -> Float64[Tensor, "frames 3"]:
