@@ -52,8 +52,8 @@ class Evidence(Batch):
     """Detection flags, SNRs, log-likelihood ratios and geometry, each scaled to about unit size."""
     static: StaticChannel
     """The echo layer's input."""
-    imperfect: Bool[Tensor, " frames"]
-    """Whether the receiver is told to expect effects beyond the clean two-path model."""
+    expects_echoes: Bool[Tensor, " frames"]
+    """Whether the receiver is told to expect echoes."""
     usable: Bool[Tensor, " frames"]
     """False where there is no estimate to refine."""
 
@@ -104,7 +104,7 @@ def gather_evidence(snapshot: Snapshot, posterior: Posterior) -> Evidence:
         box=torch.cat([position_prior.low, position_prior.high], 1),
         summary=torch.cat(summary, -1),
         static=static_channel(snapshot, posterior),
-        imperfect=setup.prior.gain_uncertainty > 0,
+        expects_echoes=torch.full_like(diagnosis.echoes, setup.prior.echoes),
         usable=~is_one_of(status, Status.NON_FINITE, Status.NO_SIGNAL, Status.NO_DIRECT_PATH, *NO_POSITION),
     )
 

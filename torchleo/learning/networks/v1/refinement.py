@@ -74,7 +74,7 @@ class Refinement(nn.Module):
             (margins / 2).tanh().flatten(1),
             spread.log() / 2 + 1,
             torch.cat([shape[:, row, :row] for row in range(1, 4)], -1).asinh(),
-            echoes * evidence.imperfect[:, None],
+            echoes * evidence.expects_echoes[:, None],
         ]
         return start.corrected(self.perceptron(torch.cat(features, -1)))
 
@@ -83,7 +83,7 @@ class Refinement(nn.Module):
         channels = self.echoes(evidence.static)
         echoes = -channels.log_likelihood(target[:, 3] - evidence.anchor_delay)
         answer = self._refined(evidence, channels.direct_delay())
-        each = answer.negative_log_likelihood(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.imperfect
+        each = answer.negative_log_likelihood(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.expects_echoes
         return torch.where(evidence.usable, each, 0).mean()
 
     def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
@@ -129,7 +129,7 @@ def _with_direct_delay(evidence: Evidence, delay: DirectDelay) -> Moments:
     at_peak = at_peak.replace(covariance=at_peak.covariance + outer(moved))
     unsampled = sampled.sigmas_to(place, delay.variance) > _SAMPLED_SIGMAS
     use_peak = evidence.peak_holds & (unsampled | evidence.conflict) & at_peak.mean.isfinite().all(-1)
-    return at_peak.where(use_peak, sampled.given_delay(place, delay.variance)).where(evidence.imperfect, sampled)
+    return at_peak.where(use_peak, sampled.given_delay(place, delay.variance)).where(evidence.expects_echoes, sampled)
 
 
 def _as_gaussian(moments: Moments, axes: Float64[Tensor, "frames 4 4"]) -> Gaussian:
@@ -146,4 +146,4 @@ def _echo_misfit(evidence: Evidence, delay: DirectDelay) -> Float64[Tensor, " fr
     # An echo from beyond the snapshot's span wraps around, and can pass for a direct path that the prior rules out.
     sigmas = evidence.at_peak.sigmas_to(evidence.anchor_delay + delay.mean, delay.variance)
     misfit = misfit + (sigmas / _SIGMAS_PER_MISFIT).square().where(evidence.peak_holds, 0)
-    return misfit.where(evidence.imperfect & evidence.usable, 0)
+    return misfit.where(evidence.expects_echoes & evidence.usable, 0)
