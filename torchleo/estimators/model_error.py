@@ -14,6 +14,11 @@ from torchleo.model.state import sensitivity
 from torchleo.signal.setup import Setup
 
 
+def has_model_error(setup: Setup) -> bool:
+    """Whether the receiver allows for any."""
+    return setup.expects_reflections or has_geometry_errors(setup)
+
+
 def point_error(
     setup: Setup,
     position: Float64[Tensor, "frames 1 3"],
@@ -21,6 +26,8 @@ def point_error(
     state_error: Float64[Tensor, "frames state state"],
 ) -> Float64[Tensor, "frames 4 4"]:
     """The covariance that this error of the state causes in the point which least squares makes of the state."""
+    if not has_model_error(setup):
+        return position.new_zeros(len(position), 4, 4)
     slopes = point_slopes(setup, position)[:, 0]
     weighted = slopes.mT @ information
     precision = weighted @ slopes

@@ -254,6 +254,11 @@ class Setup(Batch):
         return self.prior is None or self.prior.echoes
 
     @property
+    def expects_reflections(self) -> bool:
+        """Whether the receiver allows for echoes, or for a ground bounce."""
+        return self.expects_echoes or self.ground_height is not None
+
+    @property
     def profile_bytes(self) -> int:
         """Size of one frame's profiles in complex64."""
         return 8 * self.numerology.symbols * sum(math.prod(one.ris_shape) for one in (self, *self.further_surfaces))

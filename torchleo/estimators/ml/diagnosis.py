@@ -11,7 +11,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.fix import Status, flagged
-from torchleo.estimators.ml.disturbance import Disturbance
+from torchleo.estimators.ml.disturbance import Disturbance, NoDisturbance
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.thresholds import (
     DIRECT_THRESHOLD,
@@ -61,7 +61,7 @@ class Diagnosis(Batch):
     """The status for an estimator that allows for echoes of the RIS path."""
     ris_residual: Complex64[Tensor, "frames symbols"]
     """The residual's dynamic component at the RIS path's delay."""
-    disturbance: Disturbance
+    disturbance: Disturbance | NoDisturbance
 
 
 class _DynamicResidual(NamedTuple):
@@ -74,10 +74,10 @@ class _DynamicResidual(NamedTuple):
     at_ris: Float64[Tensor, " frames"]
     highest_elsewhere: Float64[Tensor, " frames"]
     """The largest at any delay but the direct path's."""
-    ris_series: Complex64[Tensor, "frames 2 symbols"]
-    """The residual itself, less the direct path's Doppler: along the RIS path's response, and along its slope."""
-    bandwidth: Float64[Tensor, " frames"]
-    """The norm of that slope, for a response of unit norm: the RMS bandwidth in radians a metre."""
+    ris_series: Complex64[Tensor, "frames symbols"]
+    """The residual itself at the RIS path's delay, with the direct path's Doppler removed."""
+    sums: Complex64[Tensor, "frames symbols bands"]
+    """The same in every band."""
 
 
 def diagnose(
@@ -148,11 +148,22 @@ def diagnose(
         has_direction=detected | explains_most,
         status=status,
         status_among_echoes=status_among_echoes,
-        ris_residual=residual.ris_series[:, 0] * slow[:, 0].to(torch.complex64),
-        disturbance=Disturbance.measure(
-            snapshot, fit, residual.ris_series, torch.stack([effective_noise, noise], -1), residual.bandwidth
-        ),
+        ris_residual=residual.ris_series * slow[:, 0].to(torch.complex64),
+        disturbance=_disturbance(snapshot, fit, residual, effective_noise),
     )
+
+
+def _disturbance(
+    snapshot: Snapshot, fit: Fit, residual: _DynamicResidual, effective_noise: Tensor
+) -> Disturbance | NoDisturbance:
+    if not snapshot.setup.expects_reflections:
+        return NoDisturbance(torch.zeros_like(fit.information[:, 0]))
+    response, slope = snapshot.bands.response_and_slope(fit.state[..., RIS_DELAY], snapshot.focus[:, None])
+    along, across = orthonormal_pair(response, slope)
+    bandwidth = (across.conj() * slope).sum(-1).real / (along.conj() * response).sum(-1).real
+    on_slope = (unit_norm(snapshot.bands.to_sums(across)).conj().to(torch.complex64) * residual.sums).sum(-1)
+    series, noises = torch.stack([residual.ris_series, on_slope], 1), torch.stack([effective_noise, residual.noise], -1)
+    return Disturbance.measure(snapshot, fit, series, noises, bandwidth[:, 0])
 
 
 def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
@@ -164,12 +175,9 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
 
     direct, ris = bands.to_sums(band[:, :1]), bands.to_sums(band[:, 1:])
     direct, beside_direct = orthonormal_pair(direct, ris)
-    response, slope = bands.response_and_slope(fit.state[..., RIS_DELAY], snapshot.focus[:, None])
-    on_ris, across_ris = orthonormal_pair(response, slope)
-    bandwidth = (across_ris.conj() * slope).sum(-1).real / (on_ris.conj() * response).sum(-1).real
-    filters = torch.stack([direct, beside_direct, unit_norm(ris), unit_norm(bands.to_sums(across_ris))], 1)
+    filters = torch.stack([direct, beside_direct, unit_norm(ris)], 1)
     outputs = torch.einsum("fplm,flm->fpl", filters.conj().to(torch.complex64), residual)
-    at_direct, at_beside, at_ris = power(outputs[:, :3]).sum(-1).double().unbind(-1)
+    at_direct, at_beside, at_ris = power(outputs).sum(-1).double().unbind(-1)
     rest = residual - outputs[:, 0, :, None] * direct.to(torch.complex64)
     delay_profile = power(torch.fft.fft(rest, norm="ortho")).sum(1).double()
 
@@ -177,7 +185,7 @@ def _dynamic_residual(snapshot: Snapshot, fit: Fit) -> _DynamicResidual:
     in_span = (power(filters[:, :2]).sum(1) * noise_shares).sum(-1).mean(-1) * residual.shape[1]
     terms = (bands.dimensions(snapshot.device).dynamic - in_span).clamp_min(1.0)
     noise = ((delay_profile.sum(-1) - at_beside) / terms).clamp_min(noise_floor(snapshot))
-    return _DynamicResidual(noise, terms, at_direct, at_ris, delay_profile.amax(-1), outputs[:, 2:], bandwidth[:, 0])
+    return _DynamicResidual(noise, terms, at_direct, at_ris, delay_profile.amax(-1), outputs[:, 2], residual)
 
 
 def scaled_information(fit: Fit, diagnosis: Diagnosis) -> tuple[Tensor, Tensor]:

@@ -102,6 +102,17 @@ class Disturbance(Batch):
         return (place.mT @ covariance @ place + of_curvature).nan_to_num(0.0, 0.0, 0.0)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class NoDisturbance(Batch):
+    """Stands in where the receiver expects no reflections, and so does not look."""
+
+    zeros: Float64[Tensor, "frames state state"]
+
+    def covariance(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
+        """Zero."""
+        return self.zeros
+
+
 def _modes(snapshot: Snapshot, state: Float64[Tensor, "frames 1 state"]) -> tuple[Tensor, Tensor, Tensor]:
     """The dynamic component of the RIS path with its elements weighted by each polynomial, made orthonormal.
 

@@ -17,6 +17,7 @@ from torchleo.estimators.model_error import clock_errors, point_error, with_geom
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import angle_gradients, grating_lobes
+from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.model.information import InverseInformation
 from torchleo.model.rays import Rays, cast_rays
 from torchleo.model.state import (
@@ -95,7 +96,9 @@ def report(fits: Fits) -> Solution:
 def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
     setup, diagnosis, state = fits.snapshot.setup, fits.diagnosis, fits.best.state.clone()
     information, known_gain_information = scaled_information(fits.best, diagnosis)
-    state_error, disagrees = with_geometry_errors(setup, position_of(setup, state), state_error), None
+    disagrees = None
+    if has_geometry_errors(setup):
+        state_error = with_geometry_errors(setup, position_of(setup, state), state_error)
     if setup.near_field:
         # The two measures of the distance are weighted by all their errors, which leaves none to add.
         information, state_error = _filtered(information, state_error, information), torch.zeros_like(state_error)

@@ -10,9 +10,9 @@ from torchleo.core.phases import power
 from torchleo.estimators.bayes.estimator import Posterior, bayes_fix, fix_at, posterior, posterior_mean
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.bayes.sampling import Sampling
-from torchleo.estimators.fix import Fix
+from torchleo.estimators.fix import Fix, nan_where_not_finite
 from torchleo.estimators.ml.estimator import Iterations, solve
-from torchleo.estimators.model_error import point_error, with_geometry_errors
+from torchleo.estimators.model_error import has_model_error, point_error, with_geometry_errors
 from torchleo.estimators.prior import PositionPrior
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
@@ -103,7 +103,7 @@ class Refinement(nn.Module):
         told = point_error(snapshot.setup, position, information, state_error)
         covariance = answer.covariance + told * solution.diagnosis.detected[:, None, None]
         refined = fix_at(snapshot, solution, found.likelihood, answer.mean, covariance, found.fix.status)
-        classical = bayes_fix(found.solution)
+        classical = bayes_fix(solution) if has_model_error(snapshot.setup) else nan_where_not_finite(found.fix)
         refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
         return refined, classical, {"echo_misfit": _echo_misfit(evidence, delay)}
 
