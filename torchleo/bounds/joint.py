@@ -9,7 +9,7 @@ from torch import Tensor
 from torchleo.bounds.bound import Bound, bound_from
 from torchleo.bounds.information import Information, information_of
 from torchleo.core.errors import InputError
-from torchleo.fusion.clock import CLOCK_WANDER, RANGE_SIGMA, Links, check_allowances, with_one_clock
+from torchleo.fusion.clock import CFO_WALK_PPB, RANGE_SIGMA, Links, check_allowances, with_one_clock
 from torchleo.fusion.information import (
     POSITION,
     Geometry,
@@ -29,12 +29,12 @@ _SAME_PLACE = 1e-3
 
 
 def joint_crlb(
-    frames: Frames | Snapshot, truth: Truth, *, clock_wander: float = CLOCK_WANDER, range_sigma: float = RANGE_SIGMA
+    frames: Frames | Snapshot, truth: Truth, *, cfo_walk_ppb: float = CFO_WALK_PPB, range_sigma: float = RANGE_SIGMA
 ) -> Bound:
     """The least root-mean-square error of any unbiased estimator that has all these frames: a `Bound` of one frame.
 
     Unknown: the one position, each frame's two complex gains, and each frame's clock bias and CFO. With `frame_time`
-    one clock runs through the frames instead; `clock_wander` and `range_sigma` are then as for `fuse`, and with both
+    one clock runs through the frames instead; `cfo_walk_ppb` and `range_sigma` are then as for `fuse`, and with both
     at 0 the clock and the ranges are ideal. Known: all that `crlb` takes as known, and that the user stands still.
 
     Where the setup states sigmas, this is the hybrid bound. The errors of the surface's pose are then random and
@@ -42,12 +42,16 @@ def joint_crlb(
 
     The bounds on the clock and on the channel are for the first frame, by `frame_time` if there is one.
     """
-    return joint_bound([(frames, truth)], clock_wander, range_sigma)
+    return joint_bound([(frames, truth)], cfo_walk_ppb, range_sigma)
 
 
-def joint_bound(blocks: Iterable[tuple[Frames | Snapshot, Truth]], clock_wander: float, range_sigma: float) -> Bound:
+def joint_bound(
+    blocks: Iterable[tuple[Frames | Snapshot, Truth]],
+    cfo_walk_ppb: float = CFO_WALK_PPB,
+    range_sigma: float = RANGE_SIGMA,
+) -> Bound:
     """`joint_crlb` of frames that come in blocks. Only a few small matrices are kept of each frame."""
-    check_allowances(clock_wander, range_sigma)
+    check_allowances(cfo_walk_ppb, range_sigma)
     first, found, times = None, list[tuple[Tensor, ...]](), list[Tensor]()
     for frames, truth in blocks:
         if not len(frames):
@@ -68,11 +72,13 @@ def joint_bound(blocks: Iterable[tuple[Frames | Snapshot, Truth]], clock_wander:
     costs, scales, channel_slopes, path_missing = (torch.cat(part) for part in zip(*found, strict=True))
     if times:
         time, order = torch.cat(times).sort(stable=True)
-        total, channel_slopes = with_one_clock(costs[order], Links.of(time, clock_wander)), channel_slopes[order]
+        total, channel_slopes = with_one_clock(costs[order], Links.of(time, cfo_walk_ppb)), channel_slopes[order]
     else:
         total = with_own_clocks(costs)
     information = with_prior(total, 1.0, POSITION.stop)[:-1, :-1]
-    scale = torch.cat([information.diagonal()[: POSITION.start], scales.sum(0), information.diagonal()[POSITION.stop :]])
+    scale = torch.cat(
+        [information.diagonal()[: POSITION.start], scales.sum(0), information.diagonal()[POSITION.stop :]]
+    )
     inverse, unknowns = InverseInformation.of(information[None], scale[None]), torch.eye(len(scale)).to(scale)
     user = inverse.covariance(torch.cat([unknowns[POSITION], unknowns[: POSITION.start]])[None])
     channel = inverse.covariance(channel_slopes[:1] @ unknowns[: POSITION.stop])
@@ -80,7 +86,7 @@ def joint_bound(blocks: Iterable[tuple[Frames | Snapshot, Truth]], clock_wander:
 
 
 def _frame_terms(information: Information, geometry: Geometry, range_sigma: float) -> tuple[Tensor, ...]:
-    """Each frame's cost; the size of its information on the position, for a test of rounding; and what `Bound` needs."""
+    """Each frame's cost; the size of its information on the position, to tell rounding by; and what `Bound` needs."""
     of_state = information.of_state[:, 0]
     of_state = blurred(cost_of(of_state, torch.zeros_like(of_state[:, 0])), geometry.state_error)
     of_clock = (geometry.clock_error + geometry.range_error(range_sigma)).diag_embed()
@@ -98,4 +104,6 @@ def _check_still(truth: Truth, position: Tensor) -> None:
     if truth.device.type != "cpu":
         return
     if (truth.position - position).abs().max() > _SAME_PLACE or (truth.velocity is not None and truth.velocity.any()):
-        raise InputError("a joint bound is for one user who stands still, but the true position varies or has a velocity")
+        raise InputError(
+            "a joint bound is for one user who stands still, but the true position varies or has a velocity"
+        )

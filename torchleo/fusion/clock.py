@@ -19,19 +19,21 @@ from torchleo.fusion.information import CLOCK, POSITION, eliminated, inverse_of,
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 
 # A judgement, meant to cover a plain crystal whose temperature changes.
-CLOCK_WANDER = 1e-8
+CFO_WALK_PPB = 10.0
 # Metres. At 2 GHz the troposphere and an ionosphere of 50 TECU add 7 m overhead, and twice that at 30°.
 RANGE_SIGMA = 10.0
-# White frequency noise: in a second the bias walks by the wander times this many seconds.
+# White frequency noise: in a second the bias walks by the CFO's walk times this many seconds.
 _WHITE_NOISE_SECONDS = 0.1
 # The variance, in m² and (m/s)², across a link that is cut.
 _CUT = 1e8
+# Of the links, this share may fail, besides the two of one bad frame.
+_FAILING_SHARE = 0.1
 
 
-def check_allowances(clock_wander: float, range_sigma: float) -> None:
+def check_allowances(cfo_walk_ppb: float = CFO_WALK_PPB, range_sigma: float = RANGE_SIGMA) -> None:
     """Refuse values that no clock and no atmosphere has."""
-    if not 0 <= clock_wander <= 1e-4:
-        raise InputError(f"clock_wander is {clock_wander:g}; it must be from 0 to 1e-4, where 1e-9 is 1 ppb")
+    if not 0 <= cfo_walk_ppb <= 1e5:
+        raise InputError(f"cfo_walk_ppb is {cfo_walk_ppb:g}; it must be from 0 to 100000")
     if not 0 <= range_sigma <= 1e4:
         raise InputError(f"range_sigma is {range_sigma:g}; it must be from 0 to 10000 m")
 
@@ -45,14 +47,14 @@ class Links:
     noise: Float64[Tensor, "links 2 2"]
 
     @classmethod
-    def of(cls, time: Float64[Tensor, " frames"], wander: float) -> "Links":
-        """For frames in the order of their times. `wander` is the standard deviation of the CFO's change in 1 s."""
+    def of(cls, time: Float64[Tensor, " frames"], cfo_walk_ppb: float) -> "Links":
+        """For frames in the order of their times. The walk is the standard deviation after one second."""
         gap = time.diff()
         one = torch.ones_like(gap)
         transition = torch.stack([one, -gap, 0 * one, one], -1).unflatten(-1, (2, 2))
         cross = -gap.square() / 2
         noise = torch.stack([gap**3 / 3 + _WHITE_NOISE_SECONDS**2 * gap, cross, cross, gap], -1).unflatten(-1, (2, 2))
-        return cls(transition, gap.new_zeros(len(gap), 2), noise * (SPEED_OF_LIGHT * wander) ** 2)
+        return cls(transition, gap.new_zeros(len(gap), 2), noise * (SPEED_OF_LIGHT * 1e-9 * cfo_walk_ppb) ** 2)
 
     def about(self, clocks: Float64[Tensor, "frames 2"], period: Float64[Tensor, " frames"]) -> "Links":
         """For unknowns that count from these clocks, whose biases are known modulo a period in metres."""
@@ -71,7 +73,11 @@ def with_one_clock(costs: Float64[Tensor, "frames size size"], links: Links) -> 
     identity = torch.eye(size, dtype=costs.dtype, device=costs.device)
     # A run of frames is its cost, and the step from its first frame's unknowns to those of the frame after it.
     step, noise = identity.repeat(len(costs), 1, 1), torch.zeros_like(costs)
-    step[:-1, CLOCK, CLOCK], step[:-1, CLOCK, -1], noise[:-1, CLOCK, CLOCK] = links.transition, links.offset, links.noise
+    step[:-1, CLOCK, CLOCK], step[:-1, CLOCK, -1], noise[:-1, CLOCK, CLOCK] = (
+        links.transition,
+        links.offset,
+        links.noise,
+    )
     while len(costs) > 1:
         paired = len(costs) // 2 * 2
         early, late = slice(0, paired, 2), slice(1, paired, 2)
@@ -90,7 +96,7 @@ def links_that_hold(
     """Which of the usable links the frames bear out.
 
     A jump of the clock, or a frame with the wrong satellite, fails the test of its own links. A clock that wanders
-    more than is allowed for fails the test of all links together, and then none holds.
+    more than is allowed for fails many, or the test of all links together, and then none holds.
     """
     own = with_prior(with_own_clocks(costs), 1.0, POSITION.stop)
     shared = eliminated(own, CLOCK.stop)[0]
@@ -103,4 +109,7 @@ def links_that_hold(
     distance = (innovation[:, None] @ inverse_of(covariance) @ innovation[..., None])[:, 0, 0]
     held = usable & (distance < 2 * (chi_square_threshold(1) + math.log(len(costs))))
     linked = with_prior(with_one_clock(costs, links.only(held)), 1.0, POSITION.stop)
-    return held & (minimum(linked)[0] - least < 2 * chi_square_threshold(held.sum()))
+    # Where many links fail, the others have passed by chance, and the position would bend to fit them.
+    failed = (usable & ~held).sum()
+    few_failed = (failed <= 2 + _FAILING_SHARE * usable.sum()) & (2 * failed <= held.sum())
+    return held & few_failed & (minimum(linked)[0] - least < 2 * chi_square_threshold(held.sum()))

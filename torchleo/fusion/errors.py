@@ -13,15 +13,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.batch import Batch
-from torchleo.core.phases import power, unit_norm
-from torchleo.estimators.ml.diagnosis import diagnose
-from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fitter
+from torchleo.estimators.ml.choice import echo_energy
+from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
+from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
 from torchleo.estimators.ml.thresholds import chi_square_threshold
 from torchleo.fusion.information import Geometry
 from torchleo.fusion.observations import Observation, alongside, cost_without_ris, echo_variance
 from torchleo.fusion.refinement import JointFit, refine
+from torchleo.model.layout import joined_covariance, surface_states
 from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE
+from torchleo.signal.snapshot import Snapshot
 
 # Each step leaves of the error about the share that the ground reflects.
 _BOUNCE_STEPS = 3
@@ -46,8 +48,13 @@ class Errors(Batch):
         of_satellite[:, DIRECT_DELAY, DIRECT_DELAY] += self.of_echoes
         # The echoes' delays change as the satellite crosses the sky.
         of_satellite[:, DIRECT_RATE, DIRECT_RATE] += self.of_echoes * geometry.angular_rate.square()
-        of_all = self.of_surface * (shares.sum() / shares.clamp_min(1.0))[:, None, None]
+        of_all = self.of_surface * sharing_all(shares)[:, None, None]
         return of_all + of_satellite * sharing_a_satellite(geometry, shares)[:, None, None]
+
+
+def sharing_all(shares: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
+    """The shares of all frames over each frame's own: their number, if they count alike."""
+    return shares.sum() / shares.clamp_min(1.0)
 
 
 def sharing_a_satellite(geometry: Geometry, shares: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
@@ -67,32 +74,42 @@ def settled(
     A weak frame's own fit is noise. Only here is its ground bounce in the right place, and its residual of use.
     """
     parts, weights = _with_pooled_echoes(parts, fit, kept), kept.double()
-    gains = torch.zeros_like(weights, dtype=torch.complex128)
     bounce_error = torch.zeros_like(fit.frames.cost[:, 0, 1:, 1:])
-    for _ in range(0 if parts[0].snapshot.setup.ground_height is None else _BOUNCE_STEPS):
-        found = [_without_bounce(*one) for one in alongside(parts, fit.frames.state, gains)]
-        parts, gains, bounce_error = [one[0] for one in found], *(torch.cat([one[i] for one in found]) for i in (1, 2))
-        fit = refine(parts, JointFit.at(parts, fit.points, fit.frames.offsets), weights, 1)
+    if parts[0].snapshot.setup.ground_height is not None:
+        parts, fit, bounce_error = _without_bounces(parts, fit, weights)
 
     judged, diagnoses, of_echoes = [], [], []
     for part, state in alongside(parts, fit.frames.state):
         own = Fitter(part.snapshot).at(state, part.weight[:, None])
-        diagnosis = diagnose(part.snapshot, own, part.drift_energy)
-        judged.append(part.replace(noise=diagnosis.effective_noise, null_cost=cost_without_ris(part.snapshot, own)))
-        diagnoses.append(diagnosis)
-        of_echoes.append(echo_variance(own, diagnosis) * ~part.direct_missing)
-
-    # The surface is the same in all frames, so all of them tell how flawed it is.
-    evidence = torch.cat([one.disturbance.log_likelihoods for one in diagnoses]).nan_to_num(0.0, 0.0, 0.0)
-    pooled = (evidence * weights[:, None, None]).sum(0)
-    flaws = [
-        dataclasses.replace(one.disturbance, log_likelihoods=pooled.expand(len(part), -1, -1)).covariance(one.echoes)
-        for part, one in zip(parts, diagnoses, strict=True)
-    ]
-    drift = torch.cat([one.drift_rate_variance for one in diagnoses])
-    errors = Errors(torch.cat(flaws) + bounce_error, torch.cat(of_echoes), drift)
+        alone = _each_surface(part.snapshot, own)
+        diagnoses.append([diagnose(*one, part.drift_energy) for one in alone])
+        noise = torch.stack([one.effective_noise for one in diagnoses[-1]]).amax(0)
+        judged.append(part.replace(noise=noise, null_cost=cost_without_ris(part.snapshot, own)))
+        of_echoes.append(echo_variance(alone[0][1], diagnoses[-1][0]) * ~part.direct_missing)
+    of_surfaces = [Diagnosis.cat(one) for one in zip(*diagnoses, strict=True)]
+    flaws = joined_covariance(parts[0].snapshot.setup, [_pooled_disturbance(one, weights) for one in of_surfaces])
+    errors = Errors(flaws + bounce_error, torch.cat(of_echoes), of_surfaces[0].drift_rate_variance)
     errors = errors.where(kept, errors._map(torch.zeros_like))
     return judged, refine(judged, JointFit.at(judged, fit.points, fit.frames.offsets), weights, steps), errors
+
+
+def _pooled_disturbance(diagnosis: Diagnosis, weights: Tensor) -> Tensor:
+    """A surface is the same in all frames, so all of them tell how flawed it is."""
+    evidence = diagnosis.disturbance.log_likelihoods.nan_to_num(0.0, 0.0, 0.0)
+    pooled = (evidence * weights[:, None, None]).sum(0).expand_as(evidence)
+    return diagnosis.disturbance.replace(log_likelihoods=pooled).covariance(diagnosis.echoes)
+
+
+def _each_surface(snapshot: Snapshot, fit: Fit) -> list[tuple[Snapshot, Fit]]:
+    """For each surface, the snapshot less the paths of the others, and its fit."""
+    setup = snapshot.setup
+    if not setup.further_surfaces:
+        return [(snapshot, fit)]
+    paths = torch.stack([snapshot.bands.to_sums(fit.path(1 + index)) for index in range(len(setup.surfaces))])
+    rest = snapshot.data - paths.sum(0)
+    views = [snapshot.replace(setup=one, data=rest + path) for one, path in zip(setup.surfaces, paths, strict=True)]
+    states = surface_states(setup, fit.state)
+    return [(view, Fitter(view).at(state, fit.weight)) for view, state in zip(views, states, strict=True)]
 
 
 def _with_pooled_echoes(parts: Sequence[Observation], fit: JointFit, kept: Tensor) -> list[Observation]:
@@ -100,17 +117,36 @@ def _with_pooled_echoes(parts: Sequence[Observation], fit: JointFit, kept: Tenso
     energy = terms = fit.points.new_zeros(())
     for part, state, used in alongside(parts, fit.frames.state, kept):
         own, used = Fitter(part.snapshot).at(state, part.weight[:, None]), used & (part.weight == 1)
-        residual, ris = own.static_residual[:, 0], unit_norm(own.band[:, 0, 1])
-        # A flaw of the surface leaves a residual at the RIS path's own delay, which is no echo.
-        elsewhere = power(residual).sum(-1) - power((ris.conj() * residual).sum(-1))
+        elsewhere, paths = echo_energy(own), own.gains.shape[-1]
         energy = energy + (elsewhere / part.noise).where(used, 0).sum()
-        terms = terms + (used * (part.snapshot.bands.dimensions(part.device).static - 2)).sum()
+        terms = terms + (used * (part.snapshot.bands.dimensions(part.device).static - paths)).sum()
     echoes = energy > chi_square_threshold(terms)
     return [part.replace(weight=part.weight.masked_fill(echoes, ECHO_WEIGHT)) for part in parts]
 
 
-def _without_bounce(part: Observation, state: Tensor, gain: Tensor) -> tuple[Observation, Tensor, Tensor]:
-    fit = Fitter(part.snapshot).at(state, part.weight[:, None])
-    snapshot, gain, error = without_ground_bounce(part.snapshot.replace(data=part.with_bounce), fit, gain, part.noise)
-    null_cost = cost_without_ris(snapshot, Fitter(snapshot).at(state, fit.weight))
-    return part.replace(snapshot=snapshot, null_cost=null_cost), gain, error
+def _without_bounces(
+    parts: Sequence[Observation], fit: JointFit, weights: Tensor
+) -> tuple[list[Observation], JointFit, Tensor]:
+    """Fit each frame's ground bounces and the one position in turn. The last result is the bounces' error."""
+    parts = [part.replace(snapshot=part.snapshot.replace(data=part.with_bounce)) for part in parts]
+    # For each chunk and surface, the gain so far and what it took out of the snapshot.
+    taken: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
+    for _ in range(_BOUNCE_STEPS):
+        errors = []
+        for chunk, (part, state) in enumerate(alongside(parts, fit.frames.state)):
+            data, weight, own_errors = part.with_bounce, part.weight[:, None], []
+            for surface, (view, own) in enumerate(
+                _each_surface(part.snapshot, Fitter(part.snapshot).at(state, weight))
+            ):
+                gain, bounce = taken.get((chunk, surface), (torch.zeros_like(own.gains[:, 0, 0]), 0))
+                view = view.replace(data=view.data + bounce)
+                less, gain, error = without_ground_bounce(view, own, gain, part.noise)
+                taken[chunk, surface] = gain, view.data - less.data
+                data = data - taken[chunk, surface][1]
+                own_errors.append(error)
+            snapshot = part.snapshot.replace(data=data)
+            null_cost = cost_without_ris(snapshot, Fitter(snapshot).at(state, weight))
+            parts[chunk] = part.replace(snapshot=snapshot, null_cost=null_cost)
+            errors.append(joined_covariance(snapshot.setup, own_errors))
+        fit = refine(parts, JointFit.at(parts, fit.points, fit.frames.offsets), weights, 1)
+    return parts, fit, torch.cat(errors)

@@ -3,8 +3,8 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Literal, overload
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, overload
 
 import torch
 from jaxtyping import Bool, Float64, Int64
@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch, compact
 from torchleo.core.errors import InputError, InputWarning
+from torchleo.core.limits import check_bytes
 from torchleo.estimators.fix import Fix, Status, flagged, is_one_of, nan_where_not_finite
-from torchleo.estimators.ml.thresholds import for_estimated_noise, ris_threshold
+from torchleo.estimators.ml.thresholds import for_estimated_noise
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.fusion import voting
-from torchleo.fusion.clock import CLOCK_WANDER, RANGE_SIGMA, check_allowances
+from torchleo.fusion.clock import CFO_WALK_PPB, RANGE_SIGMA, check_allowances
 from torchleo.fusion.errors import settled
 from torchleo.fusion.information import check_alike, inverse_of
 from torchleo.fusion.observations import Observation, gathered, observe
@@ -49,8 +50,10 @@ class FrameReport(Batch):
     """Values of `Status`: OK if the frame is part of the fix, or why it is not."""
     score: Float64[Tensor, " frames"]
     """The energy of the RIS path from the fused position, over the noise variance. Noise alone gives about 1."""
-    same_clock: Bool[Tensor, " frames"]
-    """Whether the frame was taken to go on with the clock of the frame before it in time."""
+    reference: Bool[Tensor, " frames"]
+    """True for the one frame whose clock, channel and gains the fix gives: the first that was used."""
+    clock_restarts: Bool[Tensor, " frames"]
+    """With `frame_time`, whether the frame contradicts the clock of the one before, and was given a fresh one."""
 
     @property
     def used(self) -> Bool[Tensor, " frames"]:
@@ -62,17 +65,17 @@ class FrameReport(Batch):
         """Each frame's status in words."""
         return [Status(code).reason for code in self.status.tolist()]
 
-    def notices(self, timed: bool) -> list[str]:
+    def notices(self) -> list[str]:
         """A sentence for each kind of frame that was left out, and for a clock that did not run through."""
         found, reasons = [], self.reasons
         for reason in sorted(set(reasons) - {Status.OK.reason}):
             numbers = [str(number) for number, one in enumerate(reasons) if one == reason]
             listed = ", ".join(numbers[:10] + ["..."] * (len(numbers) > 10))
             found.append(f"{len(numbers)} of {len(self)} frames left out ({reason}): {listed}")
-        if timed and (breaks := int(self.used.sum() - self.same_clock.sum()) - 1) > 0:
+        if breaks := int(self.clock_restarts.sum()):
             found.append(
                 f"the clock does not run on into {breaks} of {len(self)} frames, so it starts afresh there; "
-                "check frame_time and the transmitter's state, or raise clock_wander or range_sigma"
+                "check frame_time and the transmitter's state, or raise cfo_walk_ppb or range_sigma"
             )
         return found
 
@@ -85,7 +88,7 @@ def fuse(
     max_cfo_ppm: float | None = None,
     max_extra_path: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
-    clock_wander: float = CLOCK_WANDER,
+    cfo_walk_ppb: float = CFO_WALK_PPB,
     range_sigma: float = RANGE_SIGMA,
     return_report: Literal[False] = False,
 ) -> Fix: ...
@@ -97,7 +100,7 @@ def fuse(
     max_cfo_ppm: float | None = None,
     max_extra_path: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
-    clock_wander: float = CLOCK_WANDER,
+    cfo_walk_ppb: float = CFO_WALK_PPB,
     range_sigma: float = RANGE_SIGMA,
     return_report: Literal[True],
 ) -> tuple[Fix, FrameReport]: ...
@@ -108,7 +111,7 @@ def fuse(
     max_cfo_ppm: float | None = None,
     max_extra_path: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
-    clock_wander: float = CLOCK_WANDER,
+    cfo_walk_ppb: float = CFO_WALK_PPB,
     range_sigma: float = RANGE_SIGMA,
     return_report: bool = False,
 ) -> Fix | tuple[Fix, FrameReport]:
@@ -122,13 +125,13 @@ def fuse(
         frames: frames or snapshots, or any iterable of them, such as the blocks of a file. No samples are kept.
         estimator: "ml" (the default), or "bayes", which also uses the first frame's prior on the position.
         max_cfo_ppm, max_extra_path, scenario: as for `locate`.
-        clock_wander: with `frame_time`, the standard deviation of the CFO's change in one second; 1e-9 is 1 ppb.
+        cfo_walk_ppb: with `frame_time`, the standard deviation of the CFO's random walk after one second.
         range_sigma: with `frame_time`, that of each satellite's unmodelled delay, as from the atmosphere, in metres.
         return_report: whether to return a `FrameReport` as well, in place of the warnings.
     """
-    with_prior = uses_prior(estimator)
-    check_allowances(clock_wander, range_sigma)
-    settings, parts = None if scenario is None else Scenario.load(scenario), list[Observation]()
+    with_prior = _uses_prior(estimator)
+    check_allowances(cfo_walk_ppb, range_sigma)
+    settings, parts, count = None if scenario is None else Scenario.load(scenario), list[Observation](), 0
     with torch.no_grad():
         for block in [frames] if isinstance(frames, Frames | Snapshot) else frames:
             if not isinstance(block, Frames | Snapshot):
@@ -136,20 +139,33 @@ def fuse(
             if len(block):
                 parts += observe(_snapshot_of(block, settings, with_prior, max_cfo_ppm, max_extra_path))
                 check_alike(parts[0].snapshot.setup, parts[-1].snapshot.setup)
+                count += len(block)
+                size = parts[0].snapshot.setup.profile_bytes + 16 * parts[0].with_bounce[0].numel()
+                check_bytes(count * size, f"the snapshots of {count} frames", "fuse fewer at a time")
         if not parts:
             raise InputError("there are no frames to fuse")
         setup = parts[0].snapshot.setup[0]
         prior = PositionPrior.of(setup) if with_prior else None
-        fix, frame_report = _fuse(parts, Assumptions(clock_wander, range_sigma, prior))
+        fix, frame_report = _fuse(parts, Assumptions(cfo_walk_ppb, range_sigma, prior))
     # On a GPU this would make the host wait.
     if fix.device.type == "cpu":
         warn_of_clocks_past_limits(fix, setup)
-        for notice in [] if return_report else frame_report.notices(setup.frame_time is not None):
+        for notice in [] if return_report else frame_report.notices():
             warnings.warn(notice, InputWarning, stacklevel=2)
     return (fix, frame_report) if return_report else fix
 
 
-def uses_prior(estimator: object) -> bool:
+def file_fuser(
+    estimator: str | None, scenario: Scenario | None, cfo: float | None, extra_path: float | None, **allowances: Any
+) -> Callable[[Observed], tuple[Fix, FrameReport]]:
+    """`fuse` with its report and these arguments. Bad ones are refused now, and not once for every file."""
+    _uses_prior(estimator)
+    check_allowances(**allowances)
+    given: dict[str, Any] = {"max_cfo_ppm": cfo, "max_extra_path": extra_path, "scenario": scenario, **allowances}
+    return lambda frames: fuse(frames, estimator, return_report=True, **given)
+
+
+def _uses_prior(estimator: object) -> bool:
     """Whether this estimator is `bayes`. Any but that and `ml` is refused."""
     name = "ml" if estimator is None else estimator.strip().lower() if isinstance(estimator, str) else None
     if name not in ("ml", "bayes"):
@@ -164,7 +180,8 @@ def _snapshot_of(
     if with_prior:
         # A missing prior is refused before any work is done.
         PositionPrior.of(setup)
-    block = block.replace(setup=setup.replace(ris_profile=compact(setup.ris_profile).to(torch.complex64)))
+    single = [one.replace(ris_profile=compact(one.ris_profile).to(torch.complex64)) for one in setup.surfaces]
+    block = block.replace(setup=setup.with_surfaces(single))
     if isinstance(block, Frames):
         return acquire(block)
     check_snapshot(block)
@@ -172,8 +189,12 @@ def _snapshot_of(
 
 
 def _fuse(parts: Sequence[Observation], given: Assumptions) -> tuple[Fix, FrameReport]:
-    setups, own_status, peak = [part.snapshot.setup for part in parts], *(gathered(parts, n) for n in ("status", "peak"))
-    setup, vote, sound = setups[0], ris_threshold(setups[0]), own_status == Status.OK
+    setups, own_status, peak = (
+        [part.snapshot.setup for part in parts],
+        *(gathered(parts, n) for n in ("status", "peak")),
+    )
+    setup, sound = setups[0], own_status == Status.OK
+    vote = sum_threshold(setup, own_status.new_ones(()))
     # If no frame is sound, those that misfit still give a best guess.
     usable = sound.where(sound.any(), own_status == Status.MODEL_MISFIT)
 
@@ -205,15 +226,13 @@ def _fuse(parts: Sequence[Observation], given: Assumptions) -> tuple[Fix, FrameR
 
     # 4. Measure the errors of the model there, and report the position with its covariance.
     parts, fit, errors = settled(parts, best, kept, _LAST_STEPS)
-    fix, same_clock = report(parts, fit, errors, kept, given)
+    fix, *of_clock = report(parts, fit, errors, kept, given)
 
     # 5. Test whether the sum stands out of the noise, and whether another position fits as well or fits other frames.
     score, threshold = fit.frames.score[:, 0], _threshold(parts, kept, searches)
-    apart = fits.points - best.points
-    far = squared_sigmas(apart, fix.covariance[0]) > IMPLAUSIBLE_SIGMAS**2
+    far = squared_sigmas(fits.points - best.points, fix.covariance[0]) > IMPLAUSIBLE_SIGMAS**2
     rivalled = (far & (totals > totals.max() - _RIVAL_LOG_ODDS)).any()
-    better_there = kept.double() @ (fits.frames.score - best.frames.score).clamp_min(0)
-    two_places = (far & (best.cells_moved(apart, kept) > 1) & (better_there > threshold)).any()
+    divided = voting.divided((score - 1) * kept, peak * outvoted, vote)
     undetected = ~((score * kept).sum() > threshold)
     status = flagged(
         torch.zeros_like(fix.status),
@@ -221,23 +240,25 @@ def _fuse(parts: Sequence[Observation], given: Assumptions) -> tuple[Fix, FrameR
             ((own_status == Status.NON_FINITE).all(), Status.NON_FINITE),
             (~usable.any(), Status.NO_SIGNAL),
             (~sound.any(), Status.MODEL_MISFIT),
-            (two_places | voting.divided(score, peak, kept, outvoted, vote), Status.FRAMES_DISAGREE),
+            (divided | voting.at_two_places(setup, fits, best, kept, vote, searches), Status.FRAMES_DISAGREE),
             (undetected, Status.NO_RIS_PATH),
         ],
     )
     status = status.where(status != Status.OK, fix.status)
-    status = flagged(status, [(rivalled, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS)])
+    has_lobes = all(max(one.spacing_ratio) > 1.001 for one in setup.surfaces)
+    status = flagged(status, [(rivalled, Status.GRATING_LOBES if has_lobes else Status.AMBIGUOUS)])
     frame_status = own_status.masked_fill(outvoted, int(Status.OUTVOTED))
     fix = _without_empty_claims(fix.replace(status=status), undetected, None if given.prior is None else setup[0])
-    return fix, FrameReport(frame_status, score, same_clock)
+    return fix, FrameReport(frame_status, score, *of_clock)
 
 
 def _threshold(parts: Sequence[Observation], kept: Tensor, searches: int) -> Tensor:
     """`sum_threshold`, raised for noise levels that are themselves estimates."""
-    sizes, count = parts[0].snapshot.bands.dimensions(kept.device), kept.sum().clamp_min(1)
+    snapshot = parts[0].snapshot
+    sizes, paths = snapshot.bands.dimensions(kept.device), kept.sum().clamp_min(1) * len(snapshot.setup.surfaces)
     terms = (sizes.dynamic - 2 * sizes.symbols).clamp_min(2.0)[:1]
-    each = sum_threshold(parts[0].snapshot.setup, count, searches) / count
-    return (for_estimated_noise(each, terms) * terms / (terms - 1))[0] * count
+    each = sum_threshold(snapshot.setup, kept.sum(), searches) / paths
+    return (for_estimated_noise(each, terms) * terms / (terms - 1))[0] * paths
 
 
 def _without_empty_claims(fix: Fix, undetected: Tensor, setup_of_prior: Setup | None) -> Fix:

@@ -3,7 +3,7 @@
 A *cost* is twice a negative log-likelihood, to second order: [x, 1]ᵀ·Q·[x, 1] for a change x of the unknowns. Its
 matrix Q holds the information, with the gradient in its last row and column. Costs of independent frames add.
 
-The unknowns are c·clock bias and c·CFO, then the position, then the errors of the surface's pose in sigmas.
+The unknowns are c·clock bias and c·CFO, then the position, then the errors of the surfaces' poses in sigmas.
 """
 
 import dataclasses
@@ -15,7 +15,6 @@ from torch.nn import functional
 
 from torchleo.core.batch import Batch
 from torchleo.core.errors import InputError
-from torchleo.estimators.ml.reporting import with_error
 from torchleo.geometry.constants import EARTH_RADIUS
 from torchleo.geometry.directions import across
 from torchleo.model.geometry_errors import geometry_errors, has_geometry_errors
@@ -88,7 +87,8 @@ def substituted(cost: Tensor, slopes: Tensor) -> Tensor:
 def blurred(cost: Float64[Tensor, "frames size size"], error: Float64[Tensor, "frames some some"]) -> Tensor:
     """The cost that is left if its first unknowns also err with this covariance."""
     spare = cost.shape[-1] - error.shape[-1]
-    left = with_error(cost[:, None], functional.pad(error, (0, spare, 0, spare)))[:, 0]
+    identity = torch.eye(cost.shape[-1], dtype=cost.dtype, device=cost.device)
+    left = torch.linalg.solve_ex(identity + cost @ functional.pad(error, (0, spare, 0, spare)), cost)[0]
     return (left + left.mT) / 2
 
 
@@ -126,9 +126,13 @@ def check_alike(first: Setup, other: Setup) -> None:
     """Refuse blocks of frames whose costs are not of the same unknowns, or whose searches differ."""
 
     def traits(setup: Setup) -> dict[str, object]:
-        found = {name: getattr(setup, name) for name in ("numerology", "ris_shape", "ris_spacing", "near_field")}
-        found |= {name: getattr(setup, name) is None for name in ("frame_time", "ground_height", *SIGMAS)}
-        return found | {"max_extra_path": setup.search.max_extra_path, "device": setup.device}
+        found: dict[str, object] = {"max_extra_path": setup.search.max_extra_path}
+        for name in ("device", "numerology", "ris_shape", "ris_spacing", "near_field"):
+            found[name] = [getattr(one, name) for one in setup.surfaces]
+        for name in ("frame_time", "ground_height", *SIGMAS):
+            found[name] = [getattr(one, name) is None for one in setup.surfaces]
+        return found
 
-    if differing := [name for name, value in traits(other).items() if value != traits(first)[name]]:
+    wanted = traits(first)
+    if differing := [name for name, value in traits(other).items() if value != wanted[name]]:
         raise InputError(f"the blocks of frames differ in {' and '.join(differing)}, so they cannot be fused")

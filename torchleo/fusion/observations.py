@@ -66,7 +66,7 @@ def _observe(snapshot: Snapshot) -> Observation:
     fit = Fitter(fitted).at(solution.best.state, weight)
     null_cost = cost_without_ris(fitted, fit)
     useless = is_one_of(diagnosis.status, Status.NON_FINITE, Status.NO_SIGNAL, Status.MODEL_MISFIT)
-    state_error = solution.bounce_error + diagnosis.disturbance.covariance(diagnosis.echoes)
+    state_error = solution.state_error(diagnosis.echoes).clone()
     state_error[:, DIRECT_DELAY, DIRECT_DELAY] += echo_variance(solution.best, diagnosis)
     return Observation(
         snapshot=fitted,

@@ -31,9 +31,9 @@ def log_odds(
 def prior_cost(
     prior: PositionPrior, point: Float64[Tensor, "3"], cost: Float64[Tensor, "size size"]
 ) -> Float64[Tensor, "size size"]:
-    """The cost that, added to the frames', gives the posterior its mean and covariance. The unknowns count from `point`.
+    """The cost that, added to the frames', gives the posterior its mean and covariance.
 
-    The walls of the prior's box are matched by expectation propagation, one axis at a time.
+    The unknowns count from `point`. The box's walls are matched by expectation propagation, one axis at a time.
     """
     low, high, own_precision = prior.low - point, prior.high - point, prior.sigma[0, 0] ** -2
     gaussian = torch.stack([own_precision, own_precision * (prior.centre[0, 0] - point)])

@@ -11,17 +11,20 @@ from torch.nn import functional
 from torchleo.core.batch import Batch
 from torchleo.estimators.ml.directions import GRID_STEP
 from torchleo.estimators.ml.fitting import Fitter
-from torchleo.fusion.information import CLOCK, CLOCK_FIRST, POSITION, RIDGE, cost_of, eliminated, minimum, substituted, with_prior
-from torchleo.fusion.observations import Observation, alongside
-from torchleo.model.rays import cast_rays
-from torchleo.model.state import (
-    DIRECT_DELAY,
-    DIRECT_RATE,
-    RIS_DELAY,
-    RIS_RATE,
-    sensitivity,
-    state_of
+from torchleo.fusion.information import (
+    CLOCK,
+    CLOCK_FIRST,
+    POSITION,
+    RIDGE,
+    cost_of,
+    eliminated,
+    minimum,
+    substituted,
+    with_prior,
 )
+from torchleo.fusion.observations import Observation, alongside
+from torchleo.model.rays import cast_rays, rays_of_each
+from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE, RIS_DELAY, RIS_RATE, sensitivity, state_of
 
 # Where nothing is detected, the steps must still be of a sensible length.
 _LEAST_SIGNAL_SHARE = 0.2
@@ -131,7 +134,7 @@ def _fit(part: Observation, points: Tensor, offsets: Tensor) -> FrameFits:
     score = (part.null_cost[:, None] - fit.cost) / part.noise[:, None]
 
     # A missing direct path tells nothing, and a surface sends nothing to a user behind it.
-    ahead = rays.departure[..., 1] > 0
+    ahead = torch.stack([own.departure[..., 1] > 0 for own in rays_of_each(setup, rays)]).any(0)
     kept = ahead[..., None].repeat(1, 1, cost.shape[-1])
     kept[..., DIRECT_DELAY] = kept[..., DIRECT_RATE] = ~part.direct_missing[:, None]
     kept[..., -1] = True

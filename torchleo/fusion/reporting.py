@@ -1,4 +1,4 @@
-"""From the joint fit to a `Fix`: the errors, the clock and the prior join the frames' costs, and the geometry is tested."""
+"""From the joint fit to a `Fix`: the errors, the clock and the prior join the costs, and the geometry is tested."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from torchleo.estimators.ml.fitting import Fitter
 from torchleo.estimators.prior import PositionPrior
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.fusion.clock import Links, links_that_hold, with_one_clock
-from torchleo.fusion.errors import Errors, sharing_a_satellite
+from torchleo.fusion.errors import Errors, sharing_a_satellite, sharing_all
 from torchleo.fusion.information import (
     CLOCK,
     POSITION,
@@ -32,7 +32,7 @@ from torchleo.fusion.information import (
 from torchleo.fusion.observations import Observation, alongside, gathered
 from torchleo.fusion.posterior import CONFLICT_LOG_ODDS, prior_cost
 from torchleo.fusion.refinement import JointFit
-from torchleo.fusion.voting import moves
+from torchleo.fusion.voting import moves, scattered
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.parameters import ChannelParameters
 from torchleo.model.rays import cast_rays
@@ -41,13 +41,15 @@ from torchleo.signal.snapshot import path_constant
 
 # What `evaluate` counts as a confident miss.
 IMPLAUSIBLE_SIGMAS = 5.0
+# As for a single frame.
+_LINEAR_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class Assumptions:
     """What the caller of `fuse` knows beyond the frames."""
 
-    clock_wander: float
+    cfo_walk_ppb: float
     range_sigma: float
     prior: PositionPrior | None
 
@@ -76,15 +78,15 @@ class _Readings(Batch):
             period=torch.full_like(part.noise, period),
             channel=channel_parameters(snapshot, state[:, 0]),
             channel_slopes=channel_gradients(rays.departure[:, 0], numerology.mid_time, state.shape[-1]),
-            gains=Fitter(snapshot).at(state, part.weight[:, None]).gains[:, 0] / constant,
+            gains=Fitter(snapshot).at(state, part.weight[:, None]).gains[:, 0, :2] / constant,
             distance=rays.distance[:, 0],
         )
 
 
 def report(
     parts: Sequence[Observation], fit: JointFit, errors: Errors, kept: Bool[Tensor, " frames"], given: Assumptions
-) -> tuple[Fix, Bool[Tensor, " frames"]]:
-    """The fix of the one joint fit, with the status of its geometry; and which frames go on with the clock before."""
+) -> tuple[Fix, Bool[Tensor, " frames"], Bool[Tensor, " frames"]]:
+    """The fix of the one joint fit, with the status of its geometry; and the last two fields of `FrameReport`."""
     setups, point = [part.snapshot.setup for part in parts], fit.points[0]
     geometry = Geometry.cat([Geometry.at(setup, point) for setup in setups])
     shares = kept * (fit.frames.score[:, 0].clamp_min(0) + 1)
@@ -96,17 +98,18 @@ def report(
     # The first frame that was kept comes first. It lends the fix its clock and its channel.
     times = [setup.frame_time for setup in setups if setup.frame_time is not None]
     time = torch.cat(times) if times else torch.arange(len(kept), dtype=torch.float64, device=kept.device)
-    order, same_clock = time.masked_fill(~kept, torch.inf).argsort(stable=True), torch.zeros_like(kept)
+    order, restarts = time.masked_fill(~kept, torch.inf).argsort(stable=True), torch.zeros_like(kept)
     total = with_own_clocks(blurred(costs, (geometry.clock_error + drift).diag_embed())[order])
     if times and len(kept) > 1:
-        of_range = geometry.clock_error + geometry.range_error(given.range_sigma)
-        of_range = of_range * sharing_a_satellite(geometry, shares)[:, None]
+        # All satellites are seen through the same atmosphere.
+        of_range = geometry.range_error(given.range_sigma) * sharing_all(shares)[:, None]
+        of_range = of_range + geometry.clock_error * sharing_a_satellite(geometry, shares)[:, None]
         linked = blurred(costs, (of_range + drift).diag_embed())[order]
         readings = _readings(parts, fit.frames.state, point)[order]
-        links = Links.of(time[order].cummax(0).values, given.clock_wander).about(readings.clock, readings.period)
+        links = Links.of(time[order].cummax(0).values, given.cfo_walk_ppb).about(readings.clock, readings.period)
         held = links_that_hold(linked, links, kept[order][1:])
         total = with_one_clock(linked, links.only(held)).where(held.any(), total)
-        same_clock = same_clock.scatter(0, order[1:], held)
+        restarts = restarts.scatter(0, order[1:], ~held) & kept
     total = with_prior(with_prior(total, 1.0, POSITION.stop), RIDGE, CLOCK.stop)
 
     conflict = torch.zeros_like(kept[0])
@@ -122,19 +125,21 @@ def report(
     of_channel = (own.channel_slopes @ slopes[first])[0]
     std, angle_std = covariance.diagonal().sqrt(), ((of_channel @ covariance) * of_channel).sum(-1)[4:].sqrt()
     curved = torch.cat([_is_curved(part, position, of_position) for part in parts])
+    relative_std = std[POSITION].norm() / own.distance
+    # Without a direct path the distance is one over a curvature or a parallax, so a large error is not Gaussian.
+    unranged = (gathered(parts, "direct_missing") | ~kept).all() & ~(relative_std < _LINEAR_SHARE)
     status = flagged(
         torch.zeros_like(first),
         [
-            (moves(parts, point, of_state, geometry, time), Status.FRAMES_DISAGREE),
+            (moves(parts, point, of_state, geometry, time) | scattered(costs, kept), Status.FRAMES_DISAGREE),
             (conflict, Status.MODEL_MISFIT),
+            (unranged, Status.NO_DIRECT_PATH),
             # Past half the distance, the linearisation behind the covariance no longer holds.
-            (~(std[POSITION].norm() < own.distance / 2), Status.DEGENERATE),
+            (~(relative_std < 0.5), Status.DEGENERATE),
             (-minimum(fit.summed(kept.double())[0])[0] > 1, Status.NOT_CONVERGED),
             (2 * (shares * curved).sum() > shares.sum(), Status.NOT_GAUSSIAN),
         ],
     )
-    # A direct path that no frame has leaves the user on a line from the surface.
-    unranged = (status == Status.DEGENERATE) & (gathered(parts, "direct_missing") | ~kept).all()
     fix = Fix(
         position=position[None],
         clock_bias=own.clock[:, 0] / SPEED_OF_LIGHT,
@@ -142,13 +147,13 @@ def report(
         covariance=((of_position + of_position.mT) / 2)[None],
         clock_bias_std=std[:1] / SPEED_OF_LIGHT,
         cfo_std=std[1:2] / SPEED_OF_LIGHT,
-        status=status.masked_fill(unranged, int(Status.NO_DIRECT_PATH)),
+        status=status,
         channel=own.channel,
         gains=own.gains,
         azimuth_std=angle_std[:1].where(angle_std[:1] < 1, torch.inf),
         elevation_std=angle_std[1:].where(angle_std[1:] < 1, torch.inf),
     )
-    return fix, same_clock
+    return fix, torch.zeros_like(kept).index_fill(0, first, True), restarts
 
 
 def squared_sigmas(errors: Float64[Tensor, "*batch 3"], covariance: Float64[Tensor, "3 3"]) -> Tensor:
@@ -163,6 +168,9 @@ def _readings(parts: Sequence[Observation], state: Tensor, point: Tensor) -> _Re
 def _is_curved(part: Observation, position: Tensor, covariance: Tensor) -> Bool[Tensor, " frames"]:
     """Whether an error that is plausible in a frame's delay and direction would be implausible for the position."""
     setup = part.snapshot.setup
+    if setup.further_surfaces:
+        # No one surface's coordinates rule the position then.
+        return torch.zeros_like(part.direct_missing)
     values, axes = torch.linalg.eigh(covariance.nan_to_num(0.0, 0.0, 0.0))
     steps = PLAUSIBLE_SIGMAS * (axes * values.clamp_min(0).sqrt()).mT
     points, slopes = position.expand(len(setup), 1, 3), Geometry.at(setup, position).slopes[..., POSITION]

@@ -17,6 +17,7 @@ from torchleo.fusion.observations import Observation, alongside
 from torchleo.geometry.directions import to_global
 from torchleo.geometry.ranging import range_from_ris
 from torchleo.geometry.surface import cosines_of, direction_from
+from torchleo.model.layout import surface_states
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import DIRECT_DELAY, RIS_DELAY, farthest_distance
 from torchleo.model.wavefront import profile_for_search, search_curvatures
@@ -27,7 +28,7 @@ from torchleo.signal.snapshot import Snapshot
 _MOST_POSES = 4
 # Where the poses differ, the grids start at this share of the search's reach.
 _NEAREST = 0.01
-_POINTS_AT_A_TIME = 2**14
+_POINTS_AT_A_TIME = 2**12
 _THRESHOLD_STEPS = 2048
 
 
@@ -45,10 +46,12 @@ def surface_scores(
     It is read off the matched filter of `ml`, under the echo model where `echoes`. The path lies the point's extra path
     behind `direct_delay`. Where the direct path is `blocked`, it lies at `ris_delay` for every point.
     """
+    # Without a direct path, the snapshot's reference may be the path of another surface.
+    among_others = bool(snapshot.setup.further_surfaces)
     snapshot, lenses, maps = snapshot.replace(setup=setup), search_curvatures(setup), []
     for curvature in lenses:
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        matched = MatchedFilter(snapshot, tables.energy)
+        matched = MatchedFilter(snapshot, tables.energy, among_others)
         two_path, with_echoes = (power(output) / energy for output, energy in matched.outputs(tables.correlation)[:2])
         scores = with_echoes.where(echoes[:, None, None], two_path).unflatten(-1, matched.directions.sizes)
         # The spatial frequency is periodic.
@@ -79,16 +82,17 @@ def summed_scores(
     """The frames' scores at each point, weighted and summed."""
     total = torch.zeros_like(points[:, 0])
     for part, weight in alongside(parts, weights):
-        direct, ris = part.state[:, DIRECT_DELAY], part.state[:, RIS_DELAY]
-        snapshot, echoes = part.snapshot, part.weight < 1
-        energy = surface_scores(snapshot, snapshot.setup, points, echoes, direct, part.direct_missing, ris)
-        total += (weight / part.noise).nan_to_num(0.0, 0.0, 0.0) @ energy.double()
+        snapshot, echoes, weight = part.snapshot, part.weight < 1, (weight / part.noise).nan_to_num(0.0, 0.0, 0.0)
+        for setup, state in zip(snapshot.setup.surfaces, surface_states(snapshot.setup, part.state), strict=True):
+            direct, ris = state[:, DIRECT_DELAY], state[:, RIS_DELAY]
+            total += weight @ surface_scores(snapshot, setup, points, echoes, direct, part.direct_missing, ris).double()
     return total
 
 
 def position_grids(setups: Sequence[Setup]) -> tuple[list[Float64[Tensor, "x z distances 3"]], int]:
     """Grids on which no frame's direction or delay steps by more than in `ml`; and how many of its grids they make."""
-    poses, reach = _distinct_poses(setups), setups[0].search.max_extra_path
+    surfaces = zip(*(setup.surfaces for setup in setups), strict=True)
+    poses, reach = [pose for one in surfaces for pose in _distinct_poses(one)], setups[0].search.max_extra_path
     step = GRID_STEP * setups[0].numerology.range_cell
     steps = math.ceil(reach / step) + 1
     extra_paths = (torch.arange(steps, dtype=torch.float64, device=poses[0].device) + 0.5) * step
@@ -99,7 +103,8 @@ def position_grids(setups: Sequence[Setup]) -> tuple[list[Float64[Tensor, "x z d
         # Along each direction, the frame whose extra path grows fastest sets the steps.
         for setup in setups:
             to_satellite = (setup.sat_position - pose.ris_position)[:, None, None, None]
-            own = range_from_ris(extra_paths, outward[None, :, :, None].expand(len(setup), -1, -1, steps, 3), to_satellite)
+            shape = (len(setup), *distances.shape)
+            own = range_from_ris(extra_paths.expand(shape), outward[:, :, None].expand(*shape, 3), to_satellite)
             distances = distances.minimum(own.where(own > 0, torch.inf).amin(0))
         if len(poses) > 1:
             # Seen from another pose, a step along the distance is one across the direction.
@@ -122,13 +127,14 @@ def highest_peaks(
     return torch.cat(peaks)
 
 
-def sum_threshold(setup: Setup, frames: Int64[Tensor, "*batch"], searches: int = 1) -> Float64[Tensor, "*batch"]:
+def sum_threshold(setup: Setup, frames: Int64[Tensor, "*batch"], searches: float = 1.0) -> Float64[Tensor, "*batch"]:
     """What the highest peak of the summed scores passes by chance once in a thousand, with no RIS path in any frame.
 
-    This is `ris_threshold` for a chi-square field of 2·frames degrees of freedom. The chance is the tail of a gamma
-    distribution times the number of peaks, which grows with the field's roughness (x - frames + 1)²/x at the level x.
+    This is `ris_threshold` for a chi-square field of 2n degrees of freedom, with n RIS paths in all frames. The chance
+    is a gamma distribution's tail times the number of peaks, which grows with the roughness (x - n + 1)²/x at level x.
     """
-    single, count = ris_threshold(setup), frames.clamp_min(1).double()[..., None]
+    single = max(ris_threshold(one) for one in setup.surfaces)
+    count = len(setup.surfaces) * frames.clamp_min(1).double()[..., None]
     shares = torch.linspace(0.25, 2, _THRESHOLD_STEPS, dtype=torch.float64, device=frames.device)
     excess = shares * (single + (2 * single * (count - 1)).sqrt())
     levels = count - 1 + excess
@@ -152,15 +158,17 @@ def _distinct_poses(setups: Sequence[Setup]) -> list[Setup]:
     if len(setups) == 1 and is_shared(first.ris_position) and is_shared(first.ris_rotation):
         return [first[0]]
     nearest = 10 * _NEAREST * first.search.max_extra_path
-    poses = torch.cat([torch.cat([one.ris_position / nearest, one.ris_rotation.flatten(1)], -1) for one in setups]).cpu()
+    poses = torch.cat(
+        [torch.cat([one.ris_position / nearest, one.ris_rotation.flatten(1)], -1) for one in setups]
+    ).cpu()
     chosen, apart = [0], (poses - poses[0]).norm(dim=-1)
     while len(chosen) < _MOST_POSES and apart.max() > 2 * GRID_STEP / max(first.ris_shape):
         chosen.append(int(apart.argmax()))
         apart = apart.minimum((poses - poses[chosen[-1]]).norm(dim=-1))
-    return [frame_of(setups, index) for index in chosen]
+    return [_frame_of(setups, index) for index in chosen]
 
 
-def frame_of(setups: Sequence[Setup], index: int) -> Setup:
+def _frame_of(setups: Sequence[Setup], index: int) -> Setup:
     """One frame, by its number among all chunks."""
     for setup in setups:
         if index < len(setup):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +14,7 @@ from torchleo.core.text import rows_of
 
 if TYPE_CHECKING:
     from torchleo.bounds.bound import Bound
+    from torchleo.signal.frames import Frames, Truth
 
 
 def bound(
@@ -29,16 +30,32 @@ def bound(
     as_json: shared.AsJson = False,
     assignments: shared.Assignments = None,
     device: shared.Device = None,
+    fuse: Annotated[
+        bool,
+        typer.Option("--fuse", help="One joint bound, for a user who stands still. In a scenario that is frame 0's."),
+    ] = False,
+    cfo_walk_ppb: shared.CfoWalk = None,
+    range_sigma: shared.RangeSigma = None,
 ) -> None:
     """Print each frame's Cramér-Rao bounds in SI units. An infinite one is null in JSON, with its reason."""
+    allowances = shared.clock_allowances(fuse, cfo_walk_ppb, range_sigma)
+    from torchleo.bounds.crlb import crlb
+    from torchleo.bounds.joint import joint_bound
     from torchleo.io.reading import FRAME_SUFFIXES
 
-    if Path(source).suffix.lower() not in FRAME_SUFFIXES:
-        found = _scenario_bounds(source, assignments, 1 if count is None else count, snr_db, tx_power_dbm, seed, device)
+    from_scenario = Path(source).suffix.lower() not in FRAME_SUFFIXES
+    if from_scenario:
+        count = 1 if count is None else count
+        blocks = _scenario_blocks(source, assignments, count, snr_db, tx_power_dbm, seed, device, one_user=fuse)
     elif assignments or any(value is not None for value in (count, snr_db, tx_power_dbm)):
         raise InputError("--set, --count, --snr-db and --tx-power-dbm go with a scenario; a file has its own")
     else:
-        found = _file_bounds(source, layout, device)
+        blocks = _file_blocks(source, layout, device)
+    found: Iterable[tuple[Bound, dict[str, Any]]]
+    if fuse:
+        found = [(joint_bound(blocks, **allowances), {})]
+    else:
+        found = ((crlb(frames, truth), {"snr_db": truth.snr_db} if from_scenario else {}) for frames, truth in blocks)
     done = 0
     for block, extras in found:
         columns = {name: getattr(block, name) for name in ("position", "clock_bias", "cfo")}
@@ -53,8 +70,7 @@ def bound(
         done += len(block)
 
 
-def _file_bounds(source: str, layout: str | None, device: str | None) -> Iterator[tuple["Bound", dict[str, Any]]]:
-    from torchleo.bounds.crlb import crlb
+def _file_blocks(source: str, layout: str | None, device: str | None) -> Iterator[tuple["Frames", "Truth"]]:
     from torchleo.core.devices import resolve_device
     from torchleo.io.reading import FrameFile
 
@@ -64,11 +80,11 @@ def _file_bounds(source: str, layout: str | None, device: str | None) -> Iterato
             frames, truth = file.read_without_samples(block, chosen)
             if truth is None or truth.gains is None or truth.noise_variance is None:
                 raise InputError(f"{source}: a bound needs true_position, true_gains and noise_variance")
-            yield crlb(frames, truth), {}
+            yield frames, truth
             progress(block.stop, len(file))
 
 
-def _scenario_bounds(
+def _scenario_blocks(
     source: str,
     assignments: list[str] | None,
     count: int,
@@ -76,20 +92,17 @@ def _scenario_bounds(
     tx_power_dbm: float | None,
     seed: int,
     device: str | None,
-) -> Iterator[tuple["Bound", dict[str, Any]]]:
-    from torchleo.bounds.crlb import setup_bound
+    one_user: bool,
+) -> Iterator[tuple["Frames", "Truth"]]:
     from torchleo.core.devices import block_size
-    from torchleo.simulator.pilots import grid_of, pilots_of
     from torchleo.simulator.scene import frame_bytes_of
-    from torchleo.simulator.simulation import draw_channel, frame_stream
+    from torchleo.simulator.simulation import draw_channel, frame_stream, without_samples
 
     scenario, stream = shared.load_scenario(source, assignments), frame_stream(count, seed, 0, device)
-    pilots, size = pilots_of(scenario, stream.device), block_size(frame_bytes_of(scenario))
+    size = block_size(frame_bytes_of(scenario))
+    place = draw_channel(scenario, stream[:1]).truth.position if one_user else None
     with shared.progress_bar("frames") as progress:
         for start in range(0, count, size):
-            scene = draw_channel(scenario, stream[start : start + size], snr_db, tx_power_dbm)
-            yield (
-                setup_bound(scene.setup, scene.truth, pilots, grid_of(scenario)),
-                {"snr_db": scene.truth.snr_db},
-            )
+            scene = draw_channel(scenario, stream[start : start + size], snr_db, tx_power_dbm, place)
+            yield without_samples(scenario, scene), scene.truth
             progress(start + len(scene), count)
