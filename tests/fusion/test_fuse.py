@@ -58,7 +58,9 @@ def test_noise_is_not_detected_and_bayes_then_gives_the_prior():
 
 
 def test_the_error_of_the_pose_does_not_average_away_and_the_prior_counts_once():
-    frames, truth = frames_of(6, 85, {"effects.ris_orientation_error_deg": 1, "effects.ris_position_error": 0.05}, one_satellite=True)
+    frames, truth = frames_of(
+        6, 85, {"effects.ris_orientation_error_deg": 1, "effects.ris_position_error": 0.05}, one_satellite=True
+    )
     prior = frames.setup.prior.replace(region=None, rough_fix=PLACE + 0.1, rough_fix_sigma=[0.5] * 3)
     fix = torchleo.fuse(frames.replace(setup=frames.setup.replace(prior=prior)), "bayes")
     # The pose rules the error, so one frame tells as much as six.

@@ -25,7 +25,7 @@ from torchleo.model.layout import joined_covariance, surface_states
 from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE
 from torchleo.signal.snapshot import Snapshot
 
-# Each step leaves of the error about the share that the ground reflects.
+# The first starts from the frames' own bounces, which are right wherever a frame is strong.
 _BOUNCE_STEPS = 3
 # Frames count as one satellite's if their orbits' normals lie in neighbouring bins. The Earth turns 0.04 in a pass.
 _ORBIT_BIN, _ORBIT_BINS = 0.05, 43
@@ -128,25 +128,18 @@ def _without_bounces(
     parts: Sequence[Observation], fit: JointFit, weights: Tensor
 ) -> tuple[list[Observation], JointFit, Tensor]:
     """Fit each frame's ground bounces and the one position in turn. The last result is the bounces' error."""
-    parts = [part.replace(snapshot=part.snapshot.replace(data=part.with_bounce)) for part in parts]
-    # For each chunk and surface, the gain so far and what it took out of the snapshot.
-    taken: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
+    parts = list(parts)
     for _ in range(_BOUNCE_STEPS):
         errors = []
         for chunk, (part, state) in enumerate(alongside(parts, fit.frames.state)):
-            data, weight, own_errors = part.with_bounce, part.weight[:, None], []
-            for surface, (view, own) in enumerate(
-                _each_surface(part.snapshot, Fitter(part.snapshot).at(state, weight))
-            ):
-                gain, bounce = taken.get((chunk, surface), (torch.zeros_like(own.gains[:, 0, 0]), 0))
-                view = view.replace(data=view.data + bounce)
-                less, gain, error = without_ground_bounce(view, own, gain, part.noise)
-                taken[chunk, surface] = gain, view.data - less.data
-                data = data - taken[chunk, surface][1]
-                own_errors.append(error)
-            snapshot = part.snapshot.replace(data=data)
+            observed, weight = part.snapshot.replace(data=part.with_bounce), part.weight[:, None]
+            views = _each_surface(observed, Fitter(observed).at(state, weight))
+            # With no steps the bounce stays where the one position puts it.
+            found = [without_ground_bounce(view, own, part.noise, steps=0) for view, own in views]
+            bounces = [view.data - one[0].data for (view, _), one in zip(views, found, strict=True)]
+            snapshot = observed.replace(data=observed.data - torch.stack(bounces).sum(0))
             null_cost = cost_without_ris(snapshot, Fitter(snapshot).at(state, weight))
             parts[chunk] = part.replace(snapshot=snapshot, null_cost=null_cost)
-            errors.append(joined_covariance(snapshot.setup, own_errors))
+            errors.append(joined_covariance(snapshot.setup, [one[2].nan_to_num(0.0, 0.0, 0.0) for one in found]))
         fit = refine(parts, JointFit.at(parts, fit.points, fit.frames.offsets), weights, 1)
     return parts, fit, torch.cat(errors)

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, overload
 
 import torch
@@ -31,6 +31,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
+from torchleo.surfaces.calibration.result import Calibration
 
 # Peaks of the search, and own fixes of the strongest frames, that are refined.
 _PEAKS, _OWN_FIXES = 5, 3
@@ -80,41 +81,29 @@ class FrameReport(Batch):
         return found
 
 
+Reported = tuple[Fix, FrameReport]
+
+
 @overload
 def fuse(
-    frames: Observed,
-    estimator: str | None = None,
-    *,
-    max_cfo_ppm: float | None = None,
-    max_extra_path: float | None = None,
-    scenario: Scenario | str | os.PathLike[str] | None = None,
-    cfo_walk_ppb: float = CFO_WALK_PPB,
-    range_sigma: float = RANGE_SIGMA,
-    return_report: Literal[False] = False,
+    frames: Observed, estimator: str | None = None, *, return_report: Literal[True], **options: Any
+) -> Reported: ...
+@overload
+def fuse(
+    frames: Observed, estimator: str | None = None, *, return_report: Literal[False] = False, **options: Any
 ) -> Fix: ...
-@overload
-def fuse(
+def fuse(  # type: ignore[misc]
     frames: Observed,
     estimator: str | None = None,
     *,
     max_cfo_ppm: float | None = None,
     max_extra_path: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
-    cfo_walk_ppb: float = CFO_WALK_PPB,
-    range_sigma: float = RANGE_SIGMA,
-    return_report: Literal[True],
-) -> tuple[Fix, FrameReport]: ...
-def fuse(
-    frames: Observed,
-    estimator: str | None = None,
-    *,
-    max_cfo_ppm: float | None = None,
-    max_extra_path: float | None = None,
-    scenario: Scenario | str | os.PathLike[str] | None = None,
+    calibration: Calibration | str | os.PathLike[str] | None = None,
     cfo_walk_ppb: float = CFO_WALK_PPB,
     range_sigma: float = RANGE_SIGMA,
     return_report: bool = False,
-) -> Fix | tuple[Fix, FrameReport]:
+) -> Fix | Reported:
     """A `Fix` of one frame, from the sum of the log-likelihoods of all frames of a user who stands still.
 
     Frames too weak to be located alone count too. A bad frame is left out, and on the CPU an `InputWarning` names it.
@@ -124,19 +113,21 @@ def fuse(
     Args:
         frames: frames or snapshots, or any iterable of them, such as the blocks of a file. No samples are kept.
         estimator: "ml" (the default), or "bayes", which also uses the first frame's prior on the position.
-        max_cfo_ppm, max_extra_path, scenario: as for `locate`.
+        max_cfo_ppm, max_extra_path, scenario, calibration: as for `locate`.
         cfo_walk_ppb: with `frame_time`, the standard deviation of the CFO's random walk after one second.
         range_sigma: with `frame_time`, that of each satellite's unmodelled delay, as from the atmosphere, in metres.
         return_report: whether to return a `FrameReport` as well, in place of the warnings.
     """
-    with_prior = _uses_prior(estimator)
+    with_prior = uses_prior(estimator)
     check_allowances(cfo_walk_ppb, range_sigma)
     settings, parts, count = None if scenario is None else Scenario.load(scenario), list[Observation](), 0
+    surface = None if calibration is None else Calibration.load(calibration)
     with torch.no_grad():
         for block in [frames] if isinstance(frames, Frames | Snapshot) else frames:
             if not isinstance(block, Frames | Snapshot):
                 raise InputError(f"fuse takes frames or snapshots, not {type(block).__name__}")
             if len(block):
+                block = block if surface is None else block.replace(setup=surface.apply(block.setup))
                 parts += observe(_snapshot_of(block, settings, with_prior, max_cfo_ppm, max_extra_path))
                 check_alike(parts[0].snapshot.setup, parts[-1].snapshot.setup)
                 count += len(block)
@@ -155,17 +146,7 @@ def fuse(
     return (fix, frame_report) if return_report else fix
 
 
-def file_fuser(
-    estimator: str | None, scenario: Scenario | None, cfo: float | None, extra_path: float | None, **allowances: Any
-) -> Callable[[Observed], tuple[Fix, FrameReport]]:
-    """`fuse` with its report and these arguments. Bad ones are refused now, and not once for every file."""
-    _uses_prior(estimator)
-    check_allowances(**allowances)
-    given: dict[str, Any] = {"max_cfo_ppm": cfo, "max_extra_path": extra_path, "scenario": scenario, **allowances}
-    return lambda frames: fuse(frames, estimator, return_report=True, **given)
-
-
-def _uses_prior(estimator: object) -> bool:
+def uses_prior(estimator: object) -> bool:
     """Whether this estimator is `bayes`. Any but that and `ml` is refused."""
     name = "ml" if estimator is None else estimator.strip().lower() if isinstance(estimator, str) else None
     if name not in ("ml", "bayes"):
@@ -188,7 +169,7 @@ def _snapshot_of(
     return block
 
 
-def _fuse(parts: Sequence[Observation], given: Assumptions) -> tuple[Fix, FrameReport]:
+def _fuse(parts: Sequence[Observation], given: Assumptions) -> Reported:
     setups, own_status, peak = (
         [part.snapshot.setup for part in parts],
         *(gathered(parts, n) for n in ("status", "peak")),
