@@ -17,6 +17,7 @@ import calibration
 import channel_model
 import design
 import effects
+import fusion
 import learned
 import multipath
 import paper_sweep
@@ -34,6 +35,7 @@ SCRIPTS = (
     real_signals,
     effects,
     channel_model,
+    fusion,
     multipath,
     real_surfaces,
     design,

@@ -25,11 +25,15 @@ LAYERS = [
     "receiver",
     "simulator",
     "estimators",
+    # The algebra that joins frames serves the joint bound too.
+    "fusion.information",
+    "fusion.clock",
     "bounds",
     "surfaces",
     "io",
     "learning",
     "locating",
+    "fusion",
     "evaluation",
     "cli",
 ]

@@ -18,9 +18,12 @@ _HOMES = {
     "acquire": "receiver.acquisition",
     "Snapshot": "signal.snapshot",
     "locate": "locating",
+    "fuse": "fusion.fusing",
+    "FrameReport": "fusion.fusing",
     "Fix": "estimators.fix",
     "Status": "estimators.fix",
     "crlb": "bounds.crlb",
+    "joint_crlb": "bounds.joint",
     "mcrb": "bounds.mcrb",
     "hybrid_bound": "bounds.hybrid",
     "Bound": "bounds.bound",
@@ -49,11 +52,13 @@ if TYPE_CHECKING:
     from torchleo.bounds.fisher import Fisher, fisher_information
     from torchleo.bounds.gains import link_gains
     from torchleo.bounds.hybrid import hybrid_bound
+    from torchleo.bounds.joint import joint_crlb
     from torchleo.bounds.mcrb import mcrb
     from torchleo.core.errors import InputError, InputWarning
     from torchleo.estimators.fix import Fix, Status
     from torchleo.evaluation.comparison import evaluate
     from torchleo.evaluation.results import Results
+    from torchleo.fusion.fusing import FrameReport, fuse
     from torchleo.io.reading import FrameFile, load_frames, load_truth
     from torchleo.io.writing import save_frames
     from torchleo.learning.data.datamodule import SimulatedDataModule
@@ -75,6 +80,7 @@ __all__ = [
     "Fisher",
     "Fix",
     "FrameFile",
+    "FrameReport",
     "Frames",
     "InputError",
     "InputWarning",
@@ -91,7 +97,9 @@ __all__ = [
     "design",
     "evaluate",
     "fisher_information",
+    "fuse",
     "hybrid_bound",
+    "joint_crlb",
     "link_gains",
     "load_frames",
     "load_truth",

@@ -31,6 +31,14 @@ TxPower = Annotated[float | None, typer.Option(help="Sets the level through the 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 AsJson = Annotated[bool, typer.Option("--json", help="JSON lines in place of CSV.")]
 Checkpoint = Annotated[Path | None, typer.Option(help="Your own weights for the learned estimator.")]
+CfoWalk = Annotated[
+    float | None,
+    typer.Option(help="With --fuse and frame_time: how far the CFO walks in a second, in ppb. Default: 10."),
+]
+RangeSigma = Annotated[
+    float | None,
+    typer.Option(help="With --fuse and frame_time: each satellite's unmodelled delay, in metres. Default: 10."),
+]
 Layout = Annotated[
     str | None,
     typer.Option(help="numpy (frames×L×K, L×N) or matlab (K×L×frames, N×L), if the shapes do not tell."),
@@ -54,6 +62,15 @@ def load_scenario(name: str, assignments: list[str] | None) -> "Scenario":
 
             overrides[key] = imported(value, "the profiles")
     return Scenario.load(name, overrides)
+
+
+def clock_allowances(fuse: bool, cfo_walk_ppb: float | None, range_sigma: float | None) -> dict[str, Any]:
+    """Those that were given, as arguments of `fuse` or of the joint bound."""
+    both = {"cfo_walk_ppb": cfo_walk_ppb, "range_sigma": range_sigma}
+    given = {name: value for name, value in both.items() if value is not None}
+    if given and not fuse:
+        raise InputError("--cfo-walk-ppb and --range-sigma go with --fuse")
+    return given
 
 
 def numbers(text: str, option: str) -> list[float]:

@@ -18,11 +18,13 @@ from torchleo.core.errors import InputError
 from torchleo.core.processes import join_team
 from torchleo.core.text import rows_of
 from torchleo.estimators.fix import Fix
+from torchleo.fusion.fusing import FrameReport
 from torchleo.io.reading import FrameFile
 from torchleo.io.sigmf.recording import GEOMETRY_SUFFIXES
 from torchleo.signal.frames import Frames
 
 Message = dict[str, Any]
+Fuse = Callable[[Iterator[Frames]], tuple[Fix, FrameReport]]
 
 
 def locate_files(
@@ -33,8 +35,12 @@ def locate_files(
     as_json: bool,
     out: Path | None,
     overwrite: bool,
+    fuse: Fuse | None = None,
 ) -> bool:
-    """Write the fixes in the order of the files and their frames, and say whether every file was read whole."""
+    """Write the fixes in the order of the files and their frames, and say whether every file was read whole.
+
+    With `fuse`, that makes one fix of each file, in place of `estimate`.
+    """
     paths = [path for source in sources for path in _expanded(source)]
     if out is not None:
         refuse_existing(out, overwrite)
@@ -47,7 +53,7 @@ def locate_files(
             output = stack.enter_context(
                 stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline="")
             )
-        tasks, done = _tasks(paths, layout, lambda frames: estimate(frames.to(team.device(device)))), 0
+        tasks, done = _tasks(paths, layout, team.device(device), estimate, fuse), 0
         while True:
             # A file closes when the next is opened, so each process does its own task before it looks further.
             turn = [task() if at == team.rank else None for at, task in enumerate(itertools.islice(tasks, team.size))]
@@ -79,7 +85,9 @@ def _expanded(source: Path) -> list[Path]:
     return [path for path in found if not path.name.lower().endswith(GEOMETRY_SUFFIXES)] or [source]
 
 
-def _tasks(paths: list[Path], layout: str | None, estimate: Callable[[Frames], Fix]) -> Iterator[Callable[[], Message]]:
+def _tasks(
+    paths: list[Path], layout: str | None, device: torch.device, estimate: Callable[[Frames], Fix], fuse: Fuse | None
+) -> Iterator[Callable[[], Message]]:
     """The same tasks in every process: one for each block of frames, or for a file that does not open."""
 
     def failure(path: Path, error: InputError) -> Message:
@@ -87,8 +95,10 @@ def _tasks(paths: list[Path], layout: str | None, estimate: Callable[[Frames], F
 
     def work(file: FrameFile, block: slice) -> Message:
         try:
+            if fuse is not None:
+                return {"rows": [_fused_row(file, device, fuse)], "left": 0}
             return {
-                "rows": _rows(file.path, block.start, estimate(file.read(block)[0])),
+                "rows": _rows(file.path, block.start, estimate(file.read(block, device)[0])),
                 "left": len(file) - block.stop,
             }
         except InputError as error:
@@ -103,7 +113,17 @@ def _tasks(paths: list[Path], layout: str | None, estimate: Callable[[Frames], F
             yield functools.partial(failure, path, error)
             continue
         with file:
-            yield from (functools.partial(work, file, block) for block in file.blocks())
+            yield from (functools.partial(work, file, block) for block in file.blocks()[: None if fuse is None else 1])
+
+
+def _fused_row(file: FrameFile, device: torch.device, fuse: Fuse) -> Message:
+    """The usual row, numbered as the frame whose clock it gives, and which frames it is made of."""
+    fix, report = fuse(file.read(block, device)[0] for block in file.blocks())
+    for notice in report.notices():
+        complain(f"warning: {file.path}: {notice}")
+    left_out = " ".join(map(str, (~report.used).nonzero()[:, 0].tolist()))
+    [row] = _rows(file.path, int(report.reference.nonzero()), fix)
+    return row | {"frames_used": int(report.used.sum()), "left_out": left_out}
 
 
 def _rows(path: Path, start: int, fix: Fix) -> list[Message]:

@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     NO_AZIMUTH = 11
     GRATING_LOBES = 12
     NOT_GAUSSIAN = 13
+    OUTVOTED = 14
+    FRAMES_DISAGREE = 15
 
     @property
     def reason(self) -> str:
@@ -56,6 +58,8 @@ _REASONS = {
     Status.NO_AZIMUTH: "azimuth not observable",
     Status.GRATING_LOBES: "grating lobes: several directions fit",
     Status.NOT_GAUSSIAN: "error not Gaussian",
+    Status.OUTVOTED: "outvoted by the other frames",
+    Status.FRAMES_DISAGREE: "frames disagree: the user may have moved",
 }
 
 

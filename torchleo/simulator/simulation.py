@@ -65,10 +65,15 @@ def simulate(
     check_bytes(count * size, f"{count} frames", "simulate fewer at a time, moving `start` on")
     scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
     if not render:
-        pilots = pilots_of(scenario, stream.device).expand(count, -1, -1)
-        blank = pilots.new_full((), torch.nan).expand_as(pilots)
-        return Frames(blank, pilots, scene.setup).with_grid(grid_of(scenario)), scene.truth
+        return without_samples(scenario, scene), scene.truth
     return render_frames(scenario, scene, stream, noise), scene.truth
+
+
+def without_samples(scenario: Scenario, scene: Scene) -> Frames:
+    """Frames whose samples are NaN and take no memory, which is enough for a bound."""
+    pilots = pilots_of(scenario, scene.device).expand(len(scene), -1, -1)
+    blank = pilots.new_full((), torch.nan).expand_as(pilots)
+    return Frames(blank, pilots, scene.setup).with_grid(grid_of(scenario))
 
 
 def frame_stream(count: int, seed: int, start: int, device: torch.device | str | None) -> Stream:

@@ -55,7 +55,7 @@ def bound(
     if fuse:
         found = [(joint_bound(blocks, **allowances), {})]
     else:
-        found = ((crlb(frames, truth), {"snr_db": truth.snr_db} if from_scenario else {}) for frames, truth in blocks)
+        found = ((crlb(frames, truth), _further_columns(frames, truth, from_scenario)) for frames, truth in blocks)
     done = 0
     for block, extras in found:
         columns = {name: getattr(block, name) for name in ("position", "clock_bias", "cfo")}
@@ -68,6 +68,18 @@ def bound(
         rows = rows_of(table)
         sys.stdout.write(shared.format_rows(rows, as_json, header=done == 0))
         done += len(block)
+
+
+def _further_columns(frames: "Frames", truth: "Truth", with_snr: bool) -> dict[str, Any]:
+    """The SNR, and the hybrid bounds where the frames state sigmas."""
+    from torchleo.bounds.hybrid import hybrid_bound
+    from torchleo.model.geometry_errors import has_geometry_errors
+
+    columns = {"snr_db": truth.snr_db} if with_snr else {}
+    if has_geometry_errors(frames.setup):
+        hybrid = hybrid_bound(frames, truth)
+        columns |= {f"hybrid_{name}": getattr(hybrid, name) for name in ("position", "clock_bias", "cfo")}
+    return columns
 
 
 def _file_blocks(source: str, layout: str | None, device: str | None) -> Iterator[tuple["Frames", "Truth"]]:

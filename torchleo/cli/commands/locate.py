@@ -1,5 +1,6 @@
 """`torchleo locate`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,6 +41,11 @@ def locate(
     assignments: shared.Assignments = None,
     device: shared.Device = None,
     overwrite: shared.Overwrite = False,
+    fuse: Annotated[
+        bool, typer.Option("--fuse", help="One fix from all frames of each file, for a user who stands still.")
+    ] = False,
+    cfo_walk_ppb: shared.CfoWalk = None,
+    range_sigma: shared.RangeSigma = None,
 ) -> None:
     """Print a fix for each frame, reading a few at a time.
 
@@ -48,16 +54,25 @@ def locate(
     """
     if assignments and scenario is None:
         raise InputError("--set changes a scenario, so it needs --scenario")
+    if fuse and (max_speed or checkpoint):
+        raise InputError(
+            "--fuse is for ml or bayes and a user who stands still; leave out --max-speed and --checkpoint"
+        )
+    allowances = shared.clock_allowances(fuse, cfo_walk_ppb, range_sigma)
     settings = None if scenario is None else shared.load_scenario(scenario, assignments)
     from torchleo import locating
     from torchleo.cli.streaming import locate_files
     from torchleo.core.devices import resolve_device
+    from torchleo.fusion import clock, fusing
     from torchleo.signal.setup import Search
     from torchleo.surfaces.calibration.result import Calibration
 
     limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "max_speed": max_speed}
     given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
     Search(**given)
+    if fuse:
+        fusing.uses_prior(estimator)
+        clock.check_allowances(**allowances)
     chosen = locating.choose(estimator, checkpoint)
     surface = None if calibration is None else Calibration.load(calibration)
     if calibration is not None and out is not None and out.exists() and out.samefile(calibration):
@@ -71,6 +86,10 @@ def locate(
         locating.warn_of_clocks_past_limits(fix, setup)
         return fix
 
+    def fused(blocks: Iterator["Frames"]) -> fusing.Reported:
+        options = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, **allowances}
+        return fusing.fuse(blocks, estimator, return_report=True, scenario=settings, calibration=surface, **options)
+
     if not locate_files(
         files,
         estimate,
@@ -79,5 +98,6 @@ def locate(
         as_json,
         out,
         overwrite,
+        fused if fuse else None,
     ):
         raise typer.Exit(2)

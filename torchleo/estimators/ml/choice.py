@@ -36,13 +36,18 @@ def has_echoes(snapshot: Snapshot, finalists: Models) -> Bool[Tensor, " frames"]
     dimensions = snapshot.bands.dimensions(snapshot.device)
     costs = [(fit.cost - fit.weight * power(fit.static_residual).sum(-1))[:, 0] for fit in finalists]
     noise = (torch.minimum(*costs) / dimensions.dynamic).clamp_min(noise_floor(snapshot))
-    residual = two_path.static_residual[:, 0]
-    # A flaw of a surface leaves a residual at its path's own delay, which is no echo.
-    for ris in unit_norm(two_path.band[:, 0, 1:]).unbind(1):
-        residual = residual - ris * (ris.conj() * residual).sum(-1, keepdim=True)
-    elsewhere = power(residual).sum(-1)
+    elsewhere = echo_energy(two_path)
     worthwhile = (_ECHO_GAIN_SHARE * with_echoes.energies[:, 0, 1:].sum(-1)).clamp_min(_ECHO_GAIN_OVER_NOISE * noise)
     return (elsewhere > chi_square_threshold(dimensions.static) * noise) | (costs[0] - costs[1] > worthwhile)
+
+
+def echo_energy(fit: Fit) -> Float64[Tensor, " frames"]:
+    """Of the static residual of each frame's single fit."""
+    residual = fit.static_residual[:, 0]
+    # A flaw of a surface leaves a residual at its path's own delay, which is no echo.
+    for ris in unit_norm(fit.band[:, 0, 1:]).unbind(1):
+        residual = residual - ris * (ris.conj() * residual).sum(-1, keepdim=True)
+    return power(residual).sum(-1)
 
 
 def has_rival(

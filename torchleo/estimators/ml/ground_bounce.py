@@ -36,11 +36,11 @@ _STEPS = 3
 
 
 def without_ground_bounce(
-    snapshot: Snapshot, fit: Fit, noise: Float64[Tensor, " frames"]
+    snapshot: Snapshot, fit: Fit, noise: Float64[Tensor, " frames"], steps: int = _STEPS
 ) -> tuple[Snapshot, Float64[Tensor, "frames 1 state"], Float64[Tensor, "frames state state"]]:
     """Refit with the bounce: the snapshot less it, the new state, and the covariance that its gain's error adds."""
     fitter = _BounceFitter(snapshot, noise / (_REFLECTION**2 * power(fit.gains[:, 0, 1])).clamp_min(1e-100))
-    fit = fitter.refine(fit.state, fit.weight, _STEPS)
+    fit = fitter.refine(fit.state, fit.weight, steps)
     cleaned = snapshot.replace(data=snapshot.data - snapshot.bands.to_sums(fit.path(2)).nan_to_num(0.0, 0.0, 0.0))
     unknown, known = (
         fitter.inverse(fit.replace(information=information))[:, 0]

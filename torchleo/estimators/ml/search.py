@@ -72,7 +72,7 @@ def grid_search(snapshot: Snapshot, count: int, reference_may_be_later: bool = F
     reach, found = math.ceil(2 * setup.search.max_speed / step), []
     for curvature in search_curvatures(setup):
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        matched_filter = _MatchedFilter(snapshot, tables.energy, reference_may_be_later)
+        matched_filter = MatchedFilter(snapshot, tables.energy, reference_may_be_later)
         for range_rate in (index * step for index in range(-reach, reach + 1)):
             correlation = tables.correlation
             if range_rate:
@@ -88,7 +88,7 @@ def grid_search(snapshot: Snapshot, count: int, reference_may_be_later: bool = F
     return Starts(*states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0].chunk(2, 1)), tables
 
 
-class _MatchedFilter:
+class MatchedFilter:
     """The grids of delays and directions, and all else that stays the same from one Doppler to the next."""
 
     def __init__(self, snapshot: Snapshot, energy_table: Tensor, reference_may_be_later: bool) -> None:
@@ -112,8 +112,8 @@ class _MatchedFilter:
         self.projected = self.responses - (self.responses @ nuisance.mH) @ nuisance
         self.projected_energy = power(self.projected).sum(-1).float()
 
-    def peaks(self, tables: Correlation, range_rate: float, count: int) -> tuple[Tensor, Tensor]:
-        """The states and the scores of both models' peaks, for a RIS path of this range rate."""
+    def outputs(self, tables: Correlation) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
+        """Each model's correlation and energy, [frames, delays, directions]; and the paths' static gains."""
         setup = self.snapshot.setup
         rows = torch.cat([self.responses.to(torch.complex64) @ tables.dynamic, tables.static_profile[:, None]], 1)
         dynamic, static_gain = self.directions.beamform(rows.unflatten(-1, setup.ris_shape)).split(len(self.delays), 1)
@@ -122,13 +122,14 @@ class _MatchedFilter:
         floor = 1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30
         dynamic_energy = (self.energy[:, None] - static_energy).clamp_min(floor)
         static = (self.projected @ tables.static_data.conj()[..., None]).to(torch.complex64)
+        energy = torch.addcmul(dynamic_energy, self.projected_energy[..., None], static_energy)
+        return (torch.addcmul(dynamic, static, static_gain), energy), (dynamic, dynamic_energy), static_gain
 
+    def peaks(self, tables: Correlation, range_rate: float, count: int) -> tuple[Tensor, Tensor]:
+        """The states and the scores of both models' peaks, for a RIS path of this range rate."""
+        setup, (whole, (dynamic, dynamic_energy), static_gain) = self.snapshot.setup, self.outputs(tables)
         favour = 1 + _TIE_BREAK * self.beampattern
-        two_path = self._highest(
-            torch.addcmul(dynamic, static, static_gain),
-            torch.addcmul(dynamic_energy, self.projected_energy[..., None], static_energy),
-            [(count, favour)],
-        )
+        two_path = self._highest(*whole, [(count, favour)])
         # In the middle of a beam the dynamic component's peak is narrower than the grid. Weighting by the
         # beampattern finds it all the same.
         with_echoes = self._highest(dynamic, dynamic_energy, [(1, favour), (count - 1, self.beampattern)])
