@@ -25,7 +25,7 @@ CASES: dict[str, tuple[str, dict[str, Any], float, dict[str, Any], dict[str, Any
     "one clock, ephemeris error and atmosphere": ("street", SKY, 60, ONE_CLOCK, {}),
     "pose error": ("street", POSE, 70, {}, {}),
     "ground bounce": ("street", {"effects.ground_reflection": -0.3}, 65, ONE_SATELLITE, {}),
-    "failed pixels": ("street", {"effects.failed_pixels": 0.05}, 75, ONE_SATELLITE, {}),
+    "failed pixels": ("street", {"effects.failed_pixels": 0.05, "link.expect_echoes": True}, 75, ONE_SATELLITE, {}),
     "urban": ("urban", {}, 60, ONE_SATELLITE, {}),
     "dense urban": ("dense-urban", {}, 60, ONE_SATELLITE, {}),
 }

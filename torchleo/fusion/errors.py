@@ -15,6 +15,7 @@ from torch.nn import functional
 from torchleo.core.batch import Batch
 from torchleo.estimators.ml.choice import echo_energy
 from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
+from torchleo.estimators.ml.disturbance import NoDisturbance
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
 from torchleo.estimators.ml.thresholds import chi_square_threshold
@@ -95,6 +96,8 @@ def settled(
 
 def _pooled_disturbance(diagnosis: Diagnosis, weights: Tensor) -> Tensor:
     """A surface is the same in all frames, so all of them tell how flawed it is."""
+    if isinstance(diagnosis.disturbance, NoDisturbance):
+        return diagnosis.disturbance.zeros
     evidence = diagnosis.disturbance.log_likelihoods.nan_to_num(0.0, 0.0, 0.0)
     pooled = (evidence * weights[:, None, None]).sum(0).expand_as(evidence)
     return diagnosis.disturbance.replace(log_likelihoods=pooled).covariance(diagnosis.echoes)
