@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import math
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -58,6 +59,8 @@ class Stream:
     start: int
     count: int
     device: torch.device
+    owners: Callable[[str], Tensor | None] | None = None
+    """See `shared`."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
@@ -65,10 +68,20 @@ class Stream:
 
     def __getitem__(self, frames: slice) -> "Stream":
         chosen = range(self.start, self.start + self.count)[frames]
-        return dataclasses.replace(self, start=chosen.start, count=len(chosen))
+        owners = None if self.owners is None else functools.partial(_some_owners, self.owners, frames)
+        return dataclasses.replace(self, start=chosen.start, count=len(chosen), owners=owners)
+
+    def shared(self, owners: Callable[[str], Tensor | None]) -> "Stream":
+        """A stream whose frames share draws. For a name, `owners` gives each frame a number, or None for its own.
+
+        A frame then gets the draws of the frame with that number.
+        """
+        return dataclasses.replace(self, owners=owners)
 
     def _bits(self, name: str, words: int, skipped: int = 0) -> Tensor:
-        frames = torch.arange(self.start + 1, self.start + self.count + 1, device=self.device)
+        owners = None if self.owners is None else self.owners(name)
+        first = self.start + 1
+        frames = torch.arange(first, first + self.count, device=self.device) if owners is None else owners + 1
         keys = _mix(frames * _INCREMENT + _root(int(self.seed), self.split, name))
         return splitmix64(keys + torch.full_like(keys, skipped) * _INCREMENT, words)
 
@@ -112,6 +125,11 @@ class Stream:
         index = self._bits(name, -(-size // 4), skipped // 4).view(torch.uint16)[:, :size].long().reshape(-1, shape[-1])
         # Row by row, a gather is faster than any other lookup.
         return table.expand(len(index), -1).gather(1, index).reshape(self.count, *shape)
+
+
+def _some_owners(owners: Callable[[str], Tensor | None], frames: slice, name: str) -> Tensor | None:
+    found = owners(name)
+    return None if found is None else found[frames]
 
 
 def gaussian_table(device: torch.device) -> Tensor:

@@ -9,5 +9,6 @@ into a position and velocity. The other modules serve these two:
 - `tle`, `omm` (XML and KVN), `omm_csv` and `omm_json` each split one kind of file into `records.Record`s of text.
 - `elements` checks a record and starts SGP4 on it; `times` reads its epoch.
 - `lifetime` finds when a satellite comes down, after which SGP4's positions mean nothing.
+- `visibility` picks from a whole catalogue the satellites that are up during a sequence.
 - `notices` keeps the warnings about a large catalogue few.
 """

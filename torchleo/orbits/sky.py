@@ -81,8 +81,14 @@ def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndar
     """
     check_site(site)
     check_in_orbit(elements, time)
+    return states_at(elements, site, time, np.zeros(1))[0]
+
+
+def states_at(elements: Elements, site: Site, time: datetime.datetime, seconds: np.ndarray) -> np.ndarray:
+    """`state_at` these seconds after `time`, [seconds, 3, 3], for a satellite that is known to be in orbit."""
     now, (origin, axes) = _timescale().from_datetime(time), site_axes(np.array(site, float))
-    arrivals, light_time = np.array([-1, 0, 1]) * _STEP_SECONDS, np.zeros(3)
+    arrivals = (np.array([[-1], [0], [1]]) * _STEP_SECONDS + seconds).ravel()
+    light_time = np.zeros_like(arrivals)
     # Each round divides the error by c over the satellite's speed.
     for _ in range(4):
         sent = _timescale().tt_jd(now.whole, now.tt_fraction + (arrivals - light_time) / 86_400)
@@ -93,10 +99,20 @@ def state_at(elements: Elements, site: Site, time: datetime.datetime) -> np.ndar
         level = (x + 1j * y) * np.exp(-1j * EARTH_ROTATION_RATE * light_time)
         positions = np.stack([level.real, level.imag, z], -1) - origin
         light_time = np.linalg.norm(positions, axis=-1) / SPEED_OF_LIGHT
-    before, at, after = positions
+    before, at, after = positions.reshape(3, -1, 3)
     # SGP4's own velocity is not quite the derivative of its position, and Doppler must agree with range.
     state = [at, (after - before) / (2 * _STEP_SECONDS), (after - 2 * at + before) / _STEP_SECONDS**2]
-    return np.array(state) @ axes.T
+    return np.stack(state, 1) @ axes.T
+
+
+def heights_over_horizon(
+    satellites: Iterable[Elements], site: Site, time: datetime.datetime, seconds: np.ndarray
+) -> list[np.ndarray]:
+    """Each satellite's metres over the site's horizon at these seconds after `time`: quick, and without light time."""
+    now, (origin, axes) = _timescale().from_datetime(time), site_axes(np.array(site, float))
+    # One object for all satellites, since it keeps the Earth's orientation, which is the costly part.
+    times = _timescale().tt_jd(now.whole, now.tt_fraction + seconds / 86_400)
+    return [(_satellite(one).at(times).frame_xyz(itrs).m.T - origin) @ axes[2] for one in satellites]
 
 
 def find_passes(satellites: Iterable[Elements], site: Site, start: datetime.datetime, hours: float) -> list[Pass]:

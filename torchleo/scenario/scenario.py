@@ -19,7 +19,9 @@ from torchleo.scenario.channel_file import SHIPPED, path_of
 from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.radio import Radio
+from torchleo.scenario.schedule import Schedule, schedule_of
 from torchleo.scenario.section import Section
+from torchleo.scenario.sequence import VERTICAL_SHARE, Sequence
 from torchleo.scenario.settings import Link, Ris, Satellite, Sweep, Transmitter, User
 from torchleo.scenario.tables import merged, overridden, read_table, to_toml
 
@@ -27,6 +29,8 @@ FORMAT_VERSION = 1
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 # Metres: half the longest extra path that the estimators search.
 _MAX_REACH = 5_000.0
+# In m/s: the highest that the estimators search.
+_MAX_SPEED = 100.0
 # The keys that name a file, relative to the scenario's own.
 _CHANNEL_KEYS = ("tdl", "environment", "channel_file", "test_channel_file")
 _FILE_KEYS = (
@@ -64,6 +68,8 @@ class Scenario(Section):
     """The surface and its profiles."""
     user: User = User()
     """Where the user may be, and its clock."""
+    sequence: Sequence | None = None
+    """A table of steps and motion follows each user over time. Without it, each frame has a new user."""
     effects: Effects = Effects()
     """What is true though the receiver is not told."""
     sweep: Sweep = Sweep()
@@ -103,10 +109,40 @@ class Scenario(Section):
         return _turn(yaw, 0, 1) @ _turn(-tilt, 1, 2) @ _turn(roll, 2, 0)
 
     @property
+    def schedule(self) -> Schedule:
+        """The frames of one user's sequence."""
+        assert self.sequence is not None
+        return schedule_of(self.sequence, self.orbit, tuple(self.ris_rotation[:, 1].tolist()))
+
+    @property
+    def frames_per_user(self) -> int:
+        """How many frames in a row belong to one user: 1, unless there is a sequence."""
+        return 1 if self.sequence is None else len(self.schedule.step)
+
+    @property
+    def max_speed(self) -> float:
+        """The m/s that the receiver is told the user stays under."""
+        return self.user.speed[1] + (0.0 if self.sequence is None else self.sequence.speed_gain())
+
+    @property
+    def max_climb(self) -> float:
+        """Likewise of the vertical speed."""
+        return 0.0 if self.sequence is None else VERTICAL_SHARE * self.sequence.speed_gain()
+
+    @property
+    def reach(self) -> float:
+        """The farthest that the user may ever be from the RIS, by what the receiver is told."""
+        travel = 0.0 if self.sequence is None else self.max_speed * self.sequence.duration
+        return self.user.reach(self.ris.position) + travel
+
+    @property
     def elevation_span_deg(self) -> tuple[float, float]:
         """The lowest and the highest elevation of the transmitter, seen from the origin."""
         if self.transmitter is not None:
             x, y, z = self.transmitter.position
+        elif self.sequence is not None and (states := self.schedule.states) is not None:
+            elevations = np.degrees(np.arcsin(states[:, 0, 2] / np.linalg.norm(states[:, 0], axis=-1)))
+            return float(elevations.min()), float(elevations.max())
         elif self.orbit is not None:
             x, y, z = self.orbit.state[0]
         else:
@@ -121,7 +157,7 @@ class Scenario(Section):
         for point in [self.user.position] if self.user.position else self.user.corners:
             if np.subtract(point, self.ris.position) @ facing <= 1e-9:
                 raise ValueError(f"the user at {point} is behind the RIS, which reflects only to its front")
-        if not self.user.reach(self.ris.position) <= _MAX_REACH:
+        if not self.reach <= _MAX_REACH:
             raise ValueError(f"the user may be farther from the RIS than the limit of {_MAX_REACH:g} m")
         if math.hypot(*self.ris.position) > _MAX_REACH:
             raise ValueError(f"ris.position is farther from the origin than the limit of {_MAX_REACH:g} m")
@@ -132,7 +168,33 @@ class Scenario(Section):
             self._check_satellite(facing)
         else:
             self._check_transmitter(self.transmitter.position, facing)
+        if self.sequence is not None:
+            self._check_sequence(self.sequence, facing)
         return self
+
+    def _check_sequence(self, sequence: Sequence, facing: np.ndarray) -> None:
+        if self.max_speed > _MAX_SPEED:
+            raise ValueError(f"the user's speed may walk past the limit of {_MAX_SPEED:g} m/s within the sequence")
+        if sequence.interval < (length := self.radio.symbols / self.radio.subcarrier_spacing_hz):
+            raise ValueError(f"sequence.interval is shorter than a frame, which lasts over {length:.3g} s")
+        if self.transmitter is not None and (sequence.satellites or 1, sequence.handover) != (1, None):
+            raise ValueError("sequence.satellites and sequence.handover need satellites, not a transmitter")
+        if self.orbit is not None and sequence.handover is not None:
+            raise ValueError(
+                "sequence.handover is for circular orbits; with a file, sequence.satellites = 1 hands over"
+            )
+        longest = float(self.schedule.age.max())
+        if self.orbit is None and self.transmitter is None:
+            # This loads torch, which most scenarios do without.
+            from torchleo.geometry.passage import stays_in_view
+
+            satellite = self.satellite
+            spans = (satellite.azimuth_deg, satellite.elevation_deg, satellite.heading_deg)
+            if not stays_in_view(satellite.altitude, spans, longest, facing.tolist()):
+                raise ValueError(
+                    f"within {longest:g} s the satellite may set or pass behind the RIS; shorten the sequence, "
+                    "narrow the satellite's angles, or set sequence.handover"
+                )
 
     def _check_heights(self) -> None:
         """The ground is at z = 0, unless a transmitter on it has an origin of its own."""
@@ -161,8 +223,10 @@ class Scenario(Section):
 
     def _check_satellite(self, facing: np.ndarray) -> None:
         if self.orbit is not None:
+            if self.orbit.takes_all and self.sequence is None:
+                raise ValueError('orbit.satellite = "all" needs a sequence; set sequence.steps')
             east, north, up = self.orbit.state[0]
-            if facing @ (east, north, up) <= 0:
+            if facing @ (east, north, up) <= 0 and self.sequence is None:
                 yaw = math.degrees(math.atan2(-east, north))
                 raise ValueError(f"the satellite is behind the RIS at that time; ris.yaw_deg = {yaw:.0f} would face it")
             return

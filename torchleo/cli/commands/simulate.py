@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from torchleo.cli import shared
+from torchleo.core.errors import InputError
 from torchleo.core.text import printable
 
 
@@ -13,6 +14,7 @@ def simulate(
     scenario: shared.ScenarioName,
     out: Annotated[Path, typer.Option(help="A .npz, .mat or .sigmf-meta file.")],
     count: Annotated[int, typer.Option(help="Frames to write.")] = 1,
+    users: Annotated[int | None, typer.Option(help="In place of --count: whole sequences to write.")] = None,
     snr_db: shared.Snr = None,
     tx_power_dbm: shared.TxPower = None,
     seed: shared.Seed = 0,
@@ -33,6 +35,12 @@ def simulate(
     from torchleo.io.writing import Destination
     from torchleo.simulator.simulation import frame_stream
 
+    if users is not None:
+        if count != 1 or users < 1:
+            raise InputError("give --count or --users, not both, and 1 or more")
+        count = users * settings.frames_per_user
+    elif count % settings.frames_per_user:
+        shared.complain(f"note: a user has {settings.frames_per_user} frames; --users writes whole sequences")
     stream = frame_stream(count, seed, 0, device)
     parts = [
         (Destination(path, overwrite, mat_version, datatype, sample_rate), part)
