@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     NO_AZIMUTH = 11
     GRATING_LOBES = 12
     NOT_GAUSSIAN = 13
+    COASTING = 14
+    OUTLIER = 15
 
     @property
     def reason(self) -> str:
@@ -56,6 +58,8 @@ _REASONS = {
     Status.NO_AZIMUTH: "azimuth not observable",
     Status.GRATING_LOBES: "grating lobes: several directions fit",
     Status.NOT_GAUSSIAN: "error not Gaussian",
+    Status.COASTING: "coasting without the RIS path",
+    Status.OUTLIER: "frame disagrees with the track",
 }
 
 
@@ -107,6 +111,12 @@ class Fix(Batch):
 
     They are finite wherever the angle could be had, even if the position could not.
     """
+    velocity: Float64[Tensor, "frames 3"] = None  # type: ignore[assignment]
+    """Of the user, in m/s. It is 0 for one who is known to stand still, and NaN if it is left out."""
+
+    def __post_init__(self) -> None:
+        if self.velocity is None:
+            object.__setattr__(self, "velocity", torch.full_like(self.position, torch.nan))
 
     @property
     def ok(self) -> Bool[Tensor, " frames"]:
