@@ -30,7 +30,7 @@ class Tracks(Batch):
     time: Float64[Tensor, " users"]
     """Of the last frame; -∞ before the first."""
     heard: Float64[Tensor, "users slots 8"]
-    """Of each slot's last frame: the time, `sat_id`, and the satellite's position and velocity. NaN if there is none."""
+    """Of each slot's last frame: the time, `sat_id`, and the satellite's position and velocity. Or else NaN."""
     score: Float64[Tensor, " users"]
     """The log odds that the track follows a real path; -∞ if there is no track."""
     presence: Float64[Tensor, " users"]
@@ -38,7 +38,7 @@ class Tracks(Batch):
     conflicts: Int64[Tensor, " users"]
     """Frames that failed the gate since the RIS path last passed it."""
     unchecked: Int64[Tensor, " users"]
-    """Frames since the RIS path was last detected by itself, or searched for everywhere."""
+    """Frames since the last search everywhere."""
 
     @property
     def slots(self) -> int:
@@ -97,6 +97,8 @@ class Bank:
         sat_id = torch.zeros_like(time) if setup.sat_id is None else setup.sat_id
         now = torch.cat([time[:, None], sat_id[:, None], setup.sat_position, setup.sat_velocity], -1)[:, None]
         same, free = _matches(self._tracks.heard[users], now, by_orbit=setup.sat_id is None)
+        if _stands_still(self._tracks.heard[users], now):
+            raise InputError("sat_position stays the same as frame_time goes on; give each frame its own")
         if not (same | free).any(-1).all():
             self._add_slot()
             return self.predict(users, setup)
@@ -163,6 +165,11 @@ def require_times(setup: Setup) -> None:
 
 def _elapsed(tracks: Tracks, time: Tensor) -> Tensor:
     return (time - tracks.time).nan_to_num(0.0, 0.0)
+
+
+def _stands_still(heard: Tensor, now: Tensor) -> bool:
+    unmoved = (heard[..., 2:] == now[..., 2:]).all(-1) & (now[..., 5:] != 0).any(-1)
+    return bool((unmoved & (heard[..., 0] < now[..., 0])).any())
 
 
 def _matches(heard: Tensor, now: Tensor, by_orbit: bool) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torchleo.fusion.tracking.dynamics import CLOCK, POSITION, USER, VELOCITY, Dynamics
 from torchleo.geometry.directions import dot
 from torchleo.model.rays import Rays, cast_rays
-from torchleo.model.state import sensitivity, state_of
+from torchleo.model.state import COSINE_RATES, RATES, sensitivity, state_of
 from torchleo.signal.setup import Setup
 
 
@@ -39,6 +39,10 @@ def expected(
     unknowns = slopes.of_user.shape[-1]
     rest = torch.eye(unknowns, dtype=mean.dtype, device=mean.device)[CLOCK.stop :].expand(len(mean), -1, -1)
     by_user = slopes.of_state[:, 0] @ torch.linalg.inv_ex(torch.cat([slopes.of_user[:, 0], rest], 1))[0]
+    if setup.ris_position_sigma is not None:
+        # The rates depend on the user's place relative to the surface, which matters for one who moves.
+        for rows in (RATES, COSINE_RATES)[: 1 + setup.moving]:
+            of_state[:, rows, :3] = -slopes.of_state[:, 0, rows, :3] * setup.ris_position_sigma[:, None]
     by_errors = of_state - by_user[..., CLOCK] @ of_clock
     return Expected(
         relative=state_of(setup, position, velocity)[:, 0] + (of_state @ errors)[..., 0],

@@ -37,6 +37,8 @@ _REFERENCE_DELAY, _REFERENCE_RATE = 0.1, 0.02
 _NARROW = 0.25
 # The RIS path's energy over the noise is log-uniform between these, where it is there.
 _ENERGIES, _ENERGY_POINTS = (2.0, 500.0), 12
+# The beampattern's variance over its squared mean is 1/L for random profiles, and far above 1 for beams.
+_UNEVEN = 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,13 +63,19 @@ class Finding(Batch):
     """The log Bayes factor for a RIS path near the prediction. A search everywhere gives none."""
     conclusive: Bool[Tensor, " frames"]
     """Whether the search has reached all places where the user is likely to be."""
+    worth_a_try: Bool[Tensor, " frames"]
+    """Whether the peak is in doubt, but later frames could tell if it is real."""
 
 
 def search_everywhere(snapshot: Snapshot) -> Finding:
     """By `ml`, whose status and position the finding has."""
     solution = solve(snapshot, Iterations())
     found = _finding(solution.snapshot, solution.best, solution.diagnosis, solution.bounce_error, solution.fix.position)
-    return found.replace(status=solution.fix.status)
+    # Beams and grating lobes have false peaks that come back in every frame. Only an even beampattern has none.
+    lags = power(solution.energy_table).flatten(1)
+    refutable = (lags.sum(-1) < (1 + _UNEVEN) * lags.amax(-1)) & (max(snapshot.setup.spacing_ratio) <= 1.001)
+    doubtful = is_one_of(solution.fix.status, Status.NO_RIS_PATH, Status.NOT_GAUSSIAN, Status.NOT_CONVERGED)
+    return found.replace(status=solution.fix.status, worth_a_try=doubtful & refutable)
 
 
 def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Finding:
@@ -154,4 +162,5 @@ def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, bounce_error: T
         detected=fits & diagnosis.detected,
         evidence=torch.full_like(real_share, -torch.inf),
         conclusive=torch.ones_like(fits),
+        worth_a_try=torch.zeros_like(fits),
     )

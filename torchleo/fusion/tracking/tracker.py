@@ -11,7 +11,7 @@ from torchleo.core.batch import compact
 from torchleo.core.devices import chunk_size
 from torchleo.core.errors import InputError
 from torchleo.core.phases import wrap
-from torchleo.estimators.fix import Fix, Status, flagged, is_one_of, nan_where_not_finite
+from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.thresholds import chi_square_threshold
 from torchleo.fusion.tracking.bank import Bank, Step, Tracks, require_times
 from torchleo.fusion.tracking.dynamics import BIAS, DRIFT, POSITION, USER, VELOCITY, Dynamics, Motion
@@ -30,10 +30,10 @@ _ITERATIONS = 3
 _CONFIRMED = 7.0
 # The chance that a frame has the RIS path, after one with it and after one without; and that from which it is used.
 _STAYS, _RETURNS, _PRESENT = 0.95, 0.02, 0.95
-# A track is given up after this many conflicts. One that weak frames alone hold up is checked after as many frames.
+# A track is given up after this many conflicts.
 _PATIENCE = 3
-# A frame with one of these may start a track, which later frames must then confirm.
-_WORTH_A_TRY = (Status.NO_RIS_PATH, Status.NOT_GAUSSIAN, Status.NOT_CONVERGED)
+# A track might follow a sidelobe, so the search goes everywhere after this many frames: weak ones, and any.
+_WEAK_UNCHECKED, _UNCHECKED = 3, 15
 
 
 @torch.no_grad()
@@ -72,7 +72,7 @@ class Tracker:
 
     @torch.no_grad()
     def update(self, frames: Frames | Snapshot, *, sort: bool = False) -> Fix:
-        """The filter's fixes of the next frames. Each user's must be in order of time, unless you let it `sort` them."""
+        """The filter's fixes of the next frames. Each user's must be in order of time, unless it may `sort` them."""
         snapshot = self._snapshot_of(frames)
         dynamics = Dynamics.of(self._motion, snapshot.setup)
         self._bank = bank = self._bank or Bank(dynamics, snapshot.device, self._kept is not None)
@@ -135,10 +135,11 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
             snapshot, tracks.belief, expected(dynamics, setup, tracks.belief.mean, step.slot, tracks.slots)
         )
         near = update(tracks.belief, found, has_ris(found))
-        trusted = (near.with_ris | (held & found.conclusive)) & (tracks.unchecked < _PATIENCE)
-        everywhere = ~(alive & near.passed & (found.detected | trusted))
+        trusted = (near.with_ris | (held & found.conclusive)) & (tracks.unchecked < _WEAK_UNCHECKED)
+        due = (tracks.unchecked >= _UNCHECKED) | (tracks.conflicts > 0)
+        everywhere = due | ~(alive & near.passed & (found.detected | trusted))
 
-    # 2. Where that settles nothing, search everywhere. A weak path near the prediction still beats no detection.
+    # 2. Where that settles nothing, search everywhere. A path near the prediction gives way only to an ok fix.
     if found is None:
         found = wide = search_everywhere(snapshot)
         outcome = update(tracks.belief, found, found.detected)
@@ -146,8 +147,9 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
         own = torch.arange(len(held), device=held.device)
         index = torch.where(everywhere, len(held) + everywhere.cumsum(0) - 1, own)
         wide = Finding.cat([found, search_everywhere(snapshot[everywhere.nonzero()[:, 0]])])[index]
-        found = wide.replace(evidence=found.evidence).where(wide.detected | ~(alive & near.with_ris), found)
-        outcome = update(tracks.belief, found, found.detected | (alive & near.with_ris))
+        stands = alive & near.with_ris & ~(everywhere & (wide.status == Status.OK))
+        found = wide.replace(evidence=found.evidence).where(~stands, found)
+        outcome = update(tracks.belief, found, found.detected | stands)
     else:
         wide, outcome = found, near
 
@@ -160,9 +162,8 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
     lost = (conflicts >= _PATIENCE) | ~(_position_std(outcome.belief) < setup.search.max_extra_path)
     score = score.clamp_max(_CONFIRMED).masked_fill(lost | ~alive, -torch.inf)
 
-    # 4. Where there is no track, start one from this frame alone. With grating lobes no later frame could refute it.
-    worth_a_try = everywhere & is_one_of(wide.status, *_WORTH_A_TRY) & (max(setup.spacing_ratio) <= 1.001)
-    starts = ~score.isfinite() & (sure | worth_a_try)
+    # 4. Where there is no track, start one from this frame alone. Unless that is sure, later ones must confirm it.
+    starts = ~score.isfinite() & (sure | (everywhere & wide.worth_a_try))
     restarted, belief = starts | ~step.before.time.isfinite(), outcome.belief
     if restarted.any():
         user = user_at_rest(setup, wide.position.nan_to_num(1.0), wide.reference + wide.state[:, DIRECT])
@@ -176,10 +177,11 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
         score=score,
         presence=(prior_odds + found.evidence).sigmoid().masked_fill(with_ris & found.detected | starts, 1.0),
         conflicts=conflicts * ~restarted,
-        unchecked=(tracks.unchecked + 1) * ~(everywhere | found.detected),
+        unchecked=((tracks.unchecked + 1) * ~everywhere).masked_fill(starts & sure, _UNCHECKED),
     )
     bank.commit(step, after, held, holds, restarted)
-    return _report(step, after, found, period, with_ris, conflict & ~restarted)
+    fix = _report(step, after, found, period, with_ris, conflict & ~restarted)
+    return fix.replace(position=wide.position.where((restarted & ~holds)[:, None], fix.position))
 
 
 def _update(dynamics: Dynamics, step: Step, period: Tensor, prior: Belief, found: Finding, ris: Tensor) -> _Outcome:
