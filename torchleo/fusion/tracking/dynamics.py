@@ -101,6 +101,14 @@ class Dynamics:
             path_size=state_size(setup),
         )
 
+    @property
+    def pose(self) -> slice:
+        """The errors of the surface's pose. The filter allows for them, but leaves them at 0.
+
+        Frames hardly tell them from the position, so an extended filter would learn them from its own linearisation.
+        """
+        return slice(USER, USER + self.pose_size)
+
     def size(self, slots: int) -> int:
         """Of the state."""
         return USER + self.pose_size + slots * self.slot_size

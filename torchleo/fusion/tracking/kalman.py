@@ -80,16 +80,20 @@ def updated(
     slopes: Float64[Tensor, "users rows size"],
     innovation: Float64[Tensor, "users rows"],
     shared: Float64[Tensor, "users rows errors"],
+    frozen: slice = slice(0),
 ) -> tuple[Belief, Float64[Tensor, " users"]]:
     """The belief after a whitened measurement, and the normalised innovation squared.
 
     `shared` is the measurement's sensitivity to the considered errors. Joseph's form keeps the covariance positive,
-    though a range of millimetres meets a clock that is unknown by kilometres.
+    though a range of millimetres meets a clock that is unknown by kilometres. It also holds for any gain, so the
+    `frozen` entries can keep their means, as in Schmidt's filter.
     """
     cross = slopes @ prior.covariance
     spread = cross @ slopes.mT
     solved = torch.linalg.solve_ex(spread + _identity(spread), torch.cat([cross, innovation[..., None]], -1))[0]
-    gain, kept = solved[..., :-1].mT, _identity(prior.covariance) - solved[..., :-1].mT @ slopes
+    gain = solved[..., :-1].mT
+    gain[:, frozen] = 0
+    kept = _identity(prior.covariance) - gain @ slopes
     change = Transition(kept, Belief(prior.mean, gain @ gain.mT, gain @ shared))(prior)
     mean = prior.mean + (gain @ innovation[..., None])[..., 0]
     return change.replace(mean=mean), (solved[..., -1] * innovation).sum(-1)

@@ -8,10 +8,22 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.fusion.tracking.dynamics import CLOCK, POSITION, USER, VELOCITY, Dynamics
+from torchleo.fusion.tracking.kalman import Belief, Transition
 from torchleo.geometry.directions import dot
 from torchleo.model.rays import Rays, cast_rays
-from torchleo.model.state import COSINE_RATES, RATES, sensitivity, state_of
+from torchleo.model.state import (
+    COSINE_RATES,
+    COSINES,
+    DIRECT_DELAY,
+    DIRECT_RATE,
+    RATES,
+    RIS_DELAY,
+    sensitivity,
+    state_of,
+)
 from torchleo.signal.setup import Setup
+
+DIRECT = [DIRECT_DELAY, DIRECT_RATE]
 
 
 class Expected(NamedTuple):
@@ -25,6 +37,11 @@ class Expected(NamedTuple):
     """How those two move the state."""
     slopes: Float64[Tensor, "users state size"]
     """Of the whole state, with a reference that is held."""
+
+    @property
+    def relative_slopes(self) -> Float64[Tensor, "users state size"]:
+        """Of `relative`."""
+        return self.slopes - self.common @ self.slopes[:, DIRECT]
 
 
 def expected(
@@ -50,6 +67,23 @@ def expected(
         common=slopes.of_state[:, 0, :, CLOCK],
         slopes=torch.cat([functional.pad(by_user, (0, USER - unknowns)), by_errors], -1),
     )
+
+
+def relinearised(dynamics: Dynamics, belief: Belief, old: Expected, new: Expected) -> Belief:
+    """`belief`, about another point, with the errors of the pose as well hidden there as they were at the old one.
+
+    An error of the pose and a matching shift of the user look alike. The shift that matches depends on the point, and
+    a filter that ignored this would take its own corrections for views from new places, and grow sure of itself.
+    """
+
+    def matching_shift(paths: Expected) -> Tensor:
+        slopes = paths.relative_slopes
+        seen = torch.cat([slopes[:, RIS_DELAY, None], slopes[:, COSINES]], 1)
+        return -torch.linalg.solve_ex(seen[..., POSITION], seen[..., dynamics.pose])[0]
+
+    matrix = torch.ones_like(belief.mean).diag_embed()
+    matrix[:, POSITION, dynamics.pose] = (matching_shift(new) - matching_shift(old)).nan_to_num(0.0, 0.0, 0.0)
+    return Transition.with_noise(matrix, torch.zeros_like(matrix), belief)(belief)
 
 
 def user_at_rest(

@@ -27,8 +27,8 @@ from torchleo.model.parameters import ChannelParameters
 from torchleo.model.state import DELAYS, DIRECT_DELAY, DIRECT_RATE, RATES
 from torchleo.signal.snapshot import Snapshot
 
-DIRECT = [DIRECT_DELAY, DIRECT_RATE]
-_STEPS = 3
+# Of Levenberg-Marquardt. The finding adds one of Gauss-Newton.
+_STEPS = 2
 # In metres and m/s: the model's own approximations, which no SNR takes away.
 _MODEL_FLOOR = 1e-3
 # In resolution cells: how far the RIS path and echoes may pull a snapshot's reference off the direct path.
@@ -112,7 +112,7 @@ class _HeldFitter(Fitter):
     def __init__(self, snapshot: Snapshot, predicted: Belief, paths: Expected) -> None:
         super().__init__(snapshot)
         self._centre, is_direct = paths.relative[:, None], of_direct_path(paths.relative)
-        slopes, slack = paths.slopes - paths.common @ paths.slopes[:, DIRECT], torch.full_like(self.cells, 1e-4)
+        slopes, slack = paths.relative_slopes, torch.full_like(self.cells, 1e-4)
         slack[DELAYS], slack[RATES] = _REFERENCE_DELAY, _REFERENCE_RATE
         spread = slopes @ predicted.covariance @ slopes.mT + (slack * self.cells).square().diag()
         held = ~is_direct & ~is_direct[:, None]

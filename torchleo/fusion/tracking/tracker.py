@@ -16,8 +16,8 @@ from torchleo.estimators.ml.thresholds import chi_square_threshold
 from torchleo.fusion.tracking.bank import Bank, Step, Tracks, require_times
 from torchleo.fusion.tracking.dynamics import BIAS, DRIFT, POSITION, USER, VELOCITY, Dynamics, Motion
 from torchleo.fusion.tracking.kalman import Belief, updated, whitener
-from torchleo.fusion.tracking.observation import expected, user_at_rest
-from torchleo.fusion.tracking.search import DIRECT, Finding, of_direct_path, search_everywhere, search_near
+from torchleo.fusion.tracking.observation import DIRECT, expected, relinearised, user_at_rest
+from torchleo.fusion.tracking.search import Finding, of_direct_path, search_everywhere, search_near
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.parameters import ChannelParameters
 from torchleo.receiver.acquisition import acquire, check_snapshot
@@ -189,6 +189,7 @@ def _update(dynamics: Dynamics, step: Step, period: Tensor, prior: Belief, found
     used = torch.where(of_direct_path(found.state), found.direct[:, None], ris[:, None])
     whiten = whitener(found.information * (used[:, :, None] & used[:, None]))
     point = prior.mean.clone()
+    at_prior = expected(dynamics, step.setup, point, step.slot, step.predicted.slots) if dynamics.pose_size else None
     # After a long blockage the prediction is too far off to linearise about.
     point[:, POSITION] = found.position.where((ris & found.direct)[:, None], point[:, POSITION])
     for _ in range(_ITERATIONS):
@@ -197,7 +198,8 @@ def _update(dynamics: Dynamics, step: Step, period: Tensor, prior: Belief, found
         direct[:, 0] = wrap(direct[:, 0], period)
         linear = paths.common @ direct[..., None] + paths.slopes @ (prior.mean - point)[..., None]
         innovation = (whiten @ ((found.state - paths.relative)[..., None] - linear))[..., 0]
-        belief, surprise = updated(prior, whiten @ paths.slopes, innovation, whiten @ found.shared)
+        moved = prior if at_prior is None else relinearised(dynamics, prior, at_prior, paths)
+        belief, surprise = updated(moved, whiten @ paths.slopes, innovation, whiten @ found.shared, dynamics.pose)
         point = belief.mean
     passed = used.any(-1) & (surprise / 2 < chi_square_threshold(used.sum(-1) / 2)) & point.isfinite().all(-1)
     return _Outcome(belief.where(passed, prior), passed, passed & ris)
