@@ -1,4 +1,4 @@
-"""`locate` over many files in constant memory, shared among processes."""
+"""`locate` and `track` over many files in constant memory. Processes share the work of `locate`."""
 
 import contextlib
 import dataclasses
@@ -6,10 +6,11 @@ import functools
 import itertools
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchleo.cli.shared import complain, format_rows, progress_bar
@@ -18,6 +19,8 @@ from torchleo.core.errors import InputError
 from torchleo.core.processes import join_team
 from torchleo.core.text import rows_of
 from torchleo.estimators.fix import Fix
+from torchleo.fusion.tracking.dynamics import Motion
+from torchleo.fusion.tracking.tracker import Tracker
 from torchleo.io.reading import FrameFile
 from torchleo.io.sigmf.recording import GEOMETRY_SUFFIXES
 from torchleo.signal.frames import Frames
@@ -35,11 +38,7 @@ def locate_files(
     overwrite: bool,
 ) -> bool:
     """Write the fixes in the order of the files and their frames, and say whether every file was read whole."""
-    paths = [path for source in sources for path in _expanded(source)]
-    if out is not None:
-        refuse_existing(out, overwrite)
-        if out.exists() and any(path.exists() and out.samefile(path) for path in paths):
-            raise InputError(f"{out} is one of the files to read")
+    paths = _paths_to_read(sources, out, overwrite)
     failed: set[str] = set()
     with join_team() as team, contextlib.ExitStack() as stack, progress_bar("frames") as progress:
         output = sys.stdout
@@ -68,6 +67,98 @@ def locate_files(
         if failed and not done and out is not None and team.rank == 0:
             raise InputError(f"no frame was located, so {out} was not written")
     return not failed
+
+
+def track_files(
+    sources: list[Path],
+    prepare: Callable[[Frames], Frames],
+    motion: Motion,
+    smooth: bool,
+    layout: str | None,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+) -> None:
+    """Write the fixes of files that go on one from another. The rest depend on a damaged file, so it ends the run."""
+    paths, tracker, sketch = _paths_to_read(sources, out, overwrite), Tracker(motion, smooth=smooth), None
+    if plot is not None:
+        # Matplotlib takes a while to import.
+        from torchleo.core.plotting import save_figure
+        from torchleo.fusion.tracking.drawing import Sketch
+
+        refuse_existing(plot, overwrite)
+        sketch = Sketch()
+    with contextlib.ExitStack() as stack, progress_bar("frames") as progress:
+        output, done = sys.stdout, 0
+        if out is not None:
+            output = stack.enter_context(
+                stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline="")
+            )
+        parts: Iterable[tuple[_Block, Fix]] = _filtered(paths, layout, prepare, tracker, progress)
+        if smooth:
+            blocks, fix = [block for block, _ in parts], tracker.smoothed()
+            ends = itertools.accumulate(len(block.time) for block in blocks)
+            parts = ((block, fix[end - len(block.time) : end]) for block, end in zip(blocks, ends, strict=True))
+        for block, fix in parts:
+            rows = _rows(block.path, block.start, fix)
+            for row, time, user in zip(rows, block.time.tolist(), block.user.tolist(), strict=True):
+                row |= {"frame_time": time, "user_id": int(user) if user.is_integer() else user}
+            output.write(format_rows(rows, as_json, header=done == 0))
+            output.flush()
+            done += len(rows)
+            if sketch is not None:
+                sketch.add(fix, block.time, block.user, block.truth, block.surface)
+    if sketch is not None and plot is not None:
+        save_figure(sketch.figure(f"{paths[0].name}, {'smoothed' if smooth else 'filtered'}"), plot, overwrite)
+
+
+class _Block(NamedTuple):
+    """What the rows and the picture need of some frames."""
+
+    path: Path
+    start: int
+    time: np.ndarray
+    user: np.ndarray
+    truth: np.ndarray
+    surface: np.ndarray
+
+
+def _filtered(
+    paths: list[Path],
+    layout: str | None,
+    prepare: Callable[[Frames], Frames],
+    tracker: Tracker,
+    progress: Callable[[int, int], None],
+) -> Iterator[tuple[_Block, Fix]]:
+    done = 0
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path}: holds no .npz, .mat or .sigmf-meta file")
+        with FrameFile(path, layout) as file:
+            for block in file.blocks():
+                frames, truth = file.read(block)
+                try:
+                    fix = tracker.update(prepare(frames))
+                except InputError as error:
+                    raise InputError(f"{path}: {error}") from None
+                setup = frames.setup
+                assert setup.frame_time is not None
+                time = setup.frame_time.numpy()
+                user = np.zeros_like(time) if setup.user_id is None else setup.user_id.numpy()
+                position = np.full((len(time), 3), np.nan) if truth is None else truth.position.numpy()
+                yield _Block(path, block.start, time, user, position, setup.ris_position[0].numpy()), fix
+                progress(done + block.stop, done + len(file))
+            done += len(file)
+
+
+def _paths_to_read(sources: list[Path], out: Path | None, overwrite: bool) -> list[Path]:
+    paths = [path for source in sources for path in _expanded(source)]
+    if out is not None:
+        refuse_existing(out, overwrite)
+        if out.exists() and any(path.exists() and out.samefile(path) for path in paths):
+            raise InputError(f"{out} is one of the files to read")
+    return paths
 
 
 def _expanded(source: Path) -> list[Path]:
@@ -115,7 +206,7 @@ def _rows(path: Path, start: int, fix: Fix) -> list[Message]:
         for name in ("position", "clock_bias", "cfo", "covariance", "clock_bias_std", "cfo_std")
     }
     columns |= {field.name: getattr(fix.channel, field.name) for field in dataclasses.fields(fix.channel)}
-    columns |= {"azimuth_std": fix.azimuth_std, "elevation_std": fix.elevation_std}
+    columns |= {"azimuth_std": fix.azimuth_std, "elevation_std": fix.elevation_std, "velocity": fix.velocity}
     unknown = {name: no_direction if name.startswith(("azimuth", "elevation")) else no_position for name in columns}
     table = {
         "file": [str(path)] * len(fix),

@@ -15,10 +15,15 @@ if TYPE_CHECKING:
 
 def evaluate(
     scenario: shared.ScenarioName = "street",
-    estimators: Annotated[str | None, typer.Option(metavar="A,B", help=f"Of {shared.ESTIMATORS_HELP}.")] = None,
+    estimators: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help=f"Of {shared.ESTIMATORS_HELP}; on sequences also filter, smoother."),
+    ] = None,
     snr_db: Annotated[str | None, typer.Option(metavar="40,50", help=shared.SNR_HELP)] = None,
     tx_power_dbm: Annotated[str | None, typer.Option(metavar="24,34", help="Sweep the transmit power instead.")] = None,
-    trials: Annotated[int | None, typer.Option(help="Frames at each level.")] = None,
+    trials: Annotated[
+        int | None, typer.Option(help="Frames at each level, or users if the scenario has a sequence.")
+    ] = None,
     seed: shared.Seed = 0,
     out: Annotated[Path | None, typer.Option(help="Folder for the results. Default: a new one in results/.")] = None,
     checkpoint: shared.Checkpoint = None,
@@ -56,8 +61,11 @@ def evaluate(
 def _table(results: "Results") -> str:
     first, radio = results.estimators[0], results.scenario.radio
     columns = {"SNR (dB)": [f"{value:.4g}" for value in results.snr_db]}
-    for bound in ("crlb", "mcrb") if results.scenario.effects.active else ("crlb",):
-        columns[bound.upper()] = [f"{value:.3g}" for value in results.column(bound, first)]
+    bounds = {bound.upper(): (bound, first) for bound in ("crlb", "mcrb") if bound in results.frames}
+    if results.scenario.sequence is not None:
+        bounds = {f"{printable(name)} bound": ("crlb", name) for name in results.estimators}
+    for title, which in bounds.items():
+        columns[title] = [f"{value:.3g}" for value in results.column(*which)]
     for name in results.estimators:
         cells = zip(results.column("rmse", name), results.column("flagged", name), strict=True)
         columns[printable(name)] = [

@@ -1,0 +1,162 @@
+"""`evaluate` on sequences: a trial is one user's whole sequence, and the filter and the smoother are estimators."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torchleo.bounds.crlb import crlb
+from torchleo.core.devices import block_size
+from torchleo.core.errors import InputError
+from torchleo.core.plotting import literal, new_figure
+from torchleo.estimators.fix import REGION_95, Fix, Status
+from torchleo.evaluation.figures import styles
+from torchleo.evaluation.job import Job, Record, _by_quantity, _errors
+from torchleo.evaluation.results import Results
+from torchleo.fusion.tracking.bound import posterior_bounds
+from torchleo.fusion.tracking.dynamics import Motion
+from torchleo.fusion.tracking.tracker import Tracker
+from torchleo.locating import Estimator, locate_each
+from torchleo.receiver.acquisition import acquire
+from torchleo.scenario.scenario import Scenario
+from torchleo.signal.frames import Truth
+from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.scene import frame_bytes_of
+from torchleo.simulator.simulation import simulate
+
+# About this many frames make a block, whose users are tracked side by side.
+_BLOCK_FRAMES = 320
+
+
+def _needs_a_sequence(_: object) -> Fix:
+    raise InputError("filter and smoother need a scenario with a sequence, such as drive")
+
+
+# They stand for the names among a job's estimators, and are run by the job itself.
+TRACKERS = {name: Estimator(functools.partial(_needs_a_sequence), True) for name in ("filter", "smoother")}
+
+
+def motion_of(scenario: Scenario) -> Motion:
+    """What a scenario tells the filter: the speed limit, the clock's and the motion's noise, and any delays."""
+    sequence, effects = scenario.sequence, scenario.effects
+    assert sequence is not None
+    delayed = effects.zenith_troposphere_delay or effects.vertical_tec or effects.has_echoes
+    return Motion(
+        max_speed=scenario.max_speed,
+        acceleration_noise=sequence.acceleration_noise if sequence.motion == "white-acceleration" else None,
+        cfo_walk_ppb=sequence.cfo_walk_ppb,
+        bias_walk_ns=sequence.bias_walk_ns,
+        atmosphere_sigma=Motion.atmosphere_sigma if delayed else 0.0,
+    )
+
+
+class SequenceJob(Job):
+    """Blocks of whole sequences. Their samples are held only a few frames at a time."""
+
+    @property
+    def blocks(self) -> list[tuple[int, int, int]]:
+        """Each block's level, first frame and count."""
+        length = self.scenario.frames_per_user
+        total, size = self.scenario.sweep.trials * length, max(1, _BLOCK_FRAMES // length) * length
+        starts = range(0, total, size)
+        return [(level, start, min(size, total - start)) for level in range(len(self.levels)) for start in starts]
+
+    @torch.no_grad()
+    def run(self, block: tuple[int, int, int], device: torch.device) -> Record:
+        """As `Job.run`, without `mcrb`, and with what `SequenceResults` adds."""
+        level, start, count = block
+        which = functools.partial(simulate, self.scenario, seed=self.seed, device=device, **self.levels[level])
+        singles = {name: one for name, one in self.estimators.items() if one not in TRACKERS.values()}
+        tracked, motion = len(singles) < len(self.estimators), motion_of(self.scenario)
+        tracker, size = Tracker(motion, smooth=True), block_size(frame_bytes_of(self.scenario))
+        located, snapshots, filtered = [], [], []
+        for first in range(start, start + count, size):
+            frames, _ = which(min(size, start + count - first), start=first)
+            located.append(locate_each(list(singles.values()), frames))
+            snapshots += [acquire(frames)] if tracked else []
+            if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= start + count):
+                filtered.append(tracker.update(Snapshot.cat(snapshots)))
+                snapshots = []
+        found = {name: Fix.cat(parts) for name, parts in zip(singles, zip(*located, strict=True), strict=True)}
+        for name, one in self.estimators.items():
+            if name not in singles:
+                found[name] = Fix.cat(filtered) if one is TRACKERS["filter"] else tracker.smoothed()
+        fixes = [found[name] for name in self.estimators]
+
+        frames, truth = which(count, start=start, render=False)
+        assert truth.snr_db is not None
+        errors, sigmas = zip(*(_errors(fix, frames.setup, truth) for fix in fixes), strict=True)
+        alone, *along = map(_by_quantity, [crlb(frames, truth), *posterior_bounds(frames, truth, motion, True)])
+        own = dict(zip(TRACKERS.values(), along, strict=True))
+        record = {
+            "snr_db": truth.snr_db,
+            "crlb": alone,
+            "bounds": torch.stack([alone if name in singles else own[one] for name, one in self.estimators.items()], 1),
+            "status": torch.stack([fix.status for fix in fixes], 1),
+            "errors": torch.stack(errors, 1),
+            "sigmas": torch.stack(sigmas, 1),
+            "velocity_errors": torch.stack([fix.velocity - _velocity(truth) for fix in fixes], 1),
+        }
+        return {name: values.cpu().numpy() for name, values in record.items()}
+
+
+class SequenceResults(Results):
+    """`Results` whose trial axis holds each user's frames in turn. Intervals come from resampling whole users.
+
+    `frames` also has `bounds` [level, trial, estimator, 9], which is the posterior bound for the filter and the
+    smoother, and `velocity_errors` [level, trial, estimator, 3].
+    """
+
+    @functools.cached_property
+    def over_time(self) -> list[dict[str, Any]]:
+        """The rows of time.csv: the position's statistics over the users, at each step's last frame."""
+        assert self.scenario.sequence is not None
+        step, rows = self.scenario.schedule.step, []
+        for last in np.flatnonzero(np.diff(step, append=step[-1] + 1)):
+            at = {name: values[:, last :: len(step)] for name, values in self.frames.items()}
+            columns = {
+                "rmse": np.sqrt(np.mean(self.magnitudes[:, last :: len(step), :, 0] ** 2, 1)),
+                "bound": np.sqrt(np.mean(at["bounds"][..., 0] ** 2, 1)),
+                "velocity_rmse": np.sqrt(np.mean(np.sum(at["velocity_errors"] ** 2, -1), 1)),
+                "flagged": np.mean(at["status"] != Status.OK, 1),
+                "coverage_all": np.mean(at["sigmas"][..., 0] ** 2 <= REGION_95, 1),
+            }
+            time = round(float(step[last]) * self.scenario.sequence.interval, 9)
+            for level, index in np.ndindex(columns["rmse"].shape):
+                names = {"estimator": self.estimators[index], "snr_db": float(self.snr_db[level]), "time": time}
+                rows.append(names | {name: float(values[level, index]) for name, values in columns.items()})
+        return sorted(rows, key=lambda row: (self.estimators.index(row["estimator"]), row["snr_db"]))
+
+    def _row(self, estimator: int, level: int, quantity: int) -> dict[str, Any]:
+        bound = np.sqrt(np.mean(self.frames["bounds"][level, :, estimator, quantity] ** 2))
+        return super()._row(estimator, level, quantity) | {"crlb": float(bound)}
+
+
+def time_figure(results: SequenceResults) -> Figure:
+    """Position RMSE against time with each estimator's bound, at the lowest, a middle and the highest level."""
+    levels = np.unique(results.snr_db)
+    levels = levels[np.unique(np.linspace(0, len(levels) - 1, 3).round().astype(int))]
+    figure, panels = new_figure(1, len(levels), size=(3.0 + 3.4 * len(levels), 4.0))
+    sequence = results.scenario.sequence
+    for axes, level in zip(panels, levels, strict=True):
+        for name, style in styles(results.estimators).items():
+            rows = [row for row in results.over_time if (row["estimator"], row["snr_db"]) == (name, level)]
+            time, rmse, bound = np.array([[row[key] for row in rows] for key in ("time", "rmse", "bound")])
+            marks = {"markersize": 3, "markevery": len(time) // 50 + 1, "linewidth": 1.2}
+            axes.plot(time, rmse, label=literal(name), **style, **marks)  # type: ignore[arg-type]
+            axes.plot(time, bound, color=style["color"], linestyle="--", linewidth=0.9)
+        axes.plot([], [], color="black", linestyle="--", linewidth=0.9, label="its bound")
+        if sequence is not None and sequence.blockage is not None and sequence.blockage[0] <= sequence.duration:
+            begin, end = sequence.blockage
+            axes.axvspan(begin, min(end, sequence.duration), color="0.9", zorder=0, label="blockage")
+        axes.set(xlabel="Time (s)", yscale="log", title=f"{level:.4g} dB")
+    panels[0].set_ylabel("Position RMSE (m)")
+    figure.suptitle(f"{literal(results.scenario.name)}, {results.scenario.sweep.trials} users", fontsize=11)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    return figure
+
+
+def _velocity(truth: Truth) -> torch.Tensor:
+    return torch.zeros_like(truth.position) if truth.velocity is None else truth.velocity
