@@ -73,7 +73,7 @@ class SequenceJob(Job):
         tracker, size = Tracker(motion, smooth=True), block_size(frame_bytes_of(self.scenario))
         located, snapshots, filtered = [], [], []
         for first in range(start, start + count, size):
-            frames, _ = which(min(size, start + count - first), start=first)
+            frames, _ = which(count=min(size, start + count - first), start=first)
             located.append(locate_each(list(singles.values()), frames))
             snapshots += [acquire(frames)] if tracked else []
             if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= start + count):
@@ -85,7 +85,7 @@ class SequenceJob(Job):
                 found[name] = Fix.cat(filtered) if one is TRACKERS["filter"] else tracker.smoothed()
         fixes = [found[name] for name in self.estimators]
 
-        frames, truth = which(count, start=start, render=False)
+        frames, truth = which(count=count, start=start, render=False)
         assert truth.snr_db is not None
         errors, sigmas = zip(*(_errors(fix, frames.setup, truth) for fix in fixes), strict=True)
         alone, *along = map(_by_quantity, [crlb(frames, truth), *posterior_bounds(frames, truth, motion, True)])

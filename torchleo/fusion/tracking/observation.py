@@ -72,17 +72,16 @@ def expected(
 def relinearised(dynamics: Dynamics, belief: Belief, old: Expected, new: Expected) -> Belief:
     """`belief`, about another point, with the errors of the pose as well hidden there as they were at the old one.
 
-    An error of the pose and a matching shift of the user look alike. The shift that matches depends on the point, and
+    An error of the pose and a matching shift of the user and its clock look alike. That shift depends on the point, and
     a filter that ignored this would take its own corrections for views from new places, and grow sure of itself.
     """
 
     def matching_shift(paths: Expected) -> Tensor:
-        slopes = paths.relative_slopes
-        seen = torch.cat([slopes[:, RIS_DELAY, None], slopes[:, COSINES]], 1)
-        return -torch.linalg.solve_ex(seen[..., POSITION], seen[..., dynamics.pose])[0]
+        seen = torch.cat([paths.slopes[:, [*DIRECT, RIS_DELAY]], paths.slopes[:, COSINES]], 1)
+        return -torch.linalg.solve_ex(seen[..., : CLOCK.stop], seen[..., dynamics.pose])[0]
 
     matrix = torch.ones_like(belief.mean).diag_embed()
-    matrix[:, POSITION, dynamics.pose] = (matching_shift(new) - matching_shift(old)).nan_to_num(0.0, 0.0, 0.0)
+    matrix[:, : CLOCK.stop, dynamics.pose] = (matching_shift(new) - matching_shift(old)).nan_to_num(0.0, 0.0, 0.0)
     return Transition.with_noise(matrix, torch.zeros_like(matrix), belief)(belief)
 
 

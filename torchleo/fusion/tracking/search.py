@@ -90,7 +90,8 @@ def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Findi
 
     # The gain is integrated out over a Rayleigh prior, and the state by Laplace's method.
     energy = (best.energies[:, 0, 1] / diagnosis.effective_noise)[:, None]
-    levels = torch.logspace(*map(math.log10, _ENERGIES), _ENERGY_POINTS, dtype=energy.dtype, device=energy.device)
+    low, high = (math.log10(end) for end in _ENERGIES)
+    levels = torch.logspace(low, high, _ENERGY_POINTS, dtype=energy.dtype, device=energy.device)
     at_peak = (energy * levels / (1 + levels) - levels.log1p()).logsumexp(-1) - math.log(_ENERGY_POINTS)
     offset, identity = best.state - start, torch.ones_like(fitter.cells).diag()
     penalty = ((offset @ fitter.precision) * offset).sum((1, 2))
