@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     NOT_GAUSSIAN = 13
     OUTVOTED = 14
     FRAMES_DISAGREE = 15
+    COASTING = 16
+    OUTLIER = 17
 
     @property
     def reason(self) -> str:
@@ -60,6 +62,8 @@ _REASONS = {
     Status.NOT_GAUSSIAN: "error not Gaussian",
     Status.OUTVOTED: "outvoted by the other frames",
     Status.FRAMES_DISAGREE: "frames disagree: the user may have moved",
+    Status.COASTING: "coasting without the RIS path",
+    Status.OUTLIER: "frame disagrees with the track",
 }
 
 
@@ -111,6 +115,12 @@ class Fix(Batch):
 
     They are finite wherever the angle could be had, even if the position could not.
     """
+    velocity: Float64[Tensor, "frames 3"] = None  # type: ignore[assignment]
+    """Of the user, in m/s. It is 0 for one who is known to stand still, and NaN if it is left out."""
+
+    def __post_init__(self) -> None:
+        if self.velocity is None:
+            object.__setattr__(self, "velocity", torch.full_like(self.position, torch.nan))
 
     @property
     def ok(self) -> Bool[Tensor, " frames"]:
