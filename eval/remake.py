@@ -23,6 +23,7 @@ import multipath
 import paper_sweep
 import real_signals
 import real_surfaces
+import tracking
 from common import RESULTS
 
 from torchleo.core.atomic import write_text
@@ -40,6 +41,7 @@ SCRIPTS = (
     real_surfaces,
     design,
     calibration,
+    tracking,
     learned,
 )
 

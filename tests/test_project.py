@@ -85,6 +85,7 @@ def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monk
         ("compare_your_own.py", ["--trials", "4"], "snapped"),
         ("train_your_own.py", ["--steps", "5"], "prior"),
         ("bound_along_a_pass.py", [], "pass.png"),
+        ("track_a_constellation.py", ["--steps", "2"], "track.png"),
     ],
 )
 @pytest.mark.slow

@@ -33,6 +33,10 @@ _HOMES = {
     "design": "surfaces.design",
     "calibrate": "surfaces.calibration.calibrating",
     "Calibration": "surfaces.calibration.result",
+    "track": "fusion.tracking.tracker",
+    "Tracker": "fusion.tracking.tracker",
+    "Motion": "fusion.tracking.dynamics",
+    "posterior_bound": "fusion.tracking.bound",
     "evaluate": "evaluation.comparison",
     "Results": "evaluation.results",
     "load_frames": "io.reading",
@@ -59,6 +63,9 @@ if TYPE_CHECKING:
     from torchleo.evaluation.comparison import evaluate
     from torchleo.evaluation.results import Results
     from torchleo.fusion.fusing import FrameReport, fuse
+    from torchleo.fusion.tracking.bound import posterior_bound
+    from torchleo.fusion.tracking.dynamics import Motion
+    from torchleo.fusion.tracking.tracker import Tracker, track
     from torchleo.io.reading import FrameFile, load_frames, load_truth
     from torchleo.io.writing import save_frames
     from torchleo.learning.data.datamodule import SimulatedDataModule
@@ -84,12 +91,14 @@ __all__ = [
     "Frames",
     "InputError",
     "InputWarning",
+    "Motion",
     "Results",
     "Scenario",
     "SimulatedDataModule",
     "SimulatedDataset",
     "Snapshot",
     "Status",
+    "Tracker",
     "Truth",
     "acquire",
     "calibrate",
@@ -105,9 +114,11 @@ __all__ = [
     "load_truth",
     "locate",
     "mcrb",
+    "posterior_bound",
     "save_frames",
     "simulate",
     "synthesize",
+    "track",
     "train",
 ]
 

@@ -26,6 +26,7 @@ from torchleo.cli.commands.map import ground_map
 from torchleo.cli.commands.passes import passes
 from torchleo.cli.commands.scenario import scenario
 from torchleo.cli.commands.simulate import simulate
+from torchleo.cli.commands.track import track
 from torchleo.cli.commands.train import train
 from torchleo.cli.shared import complain
 from torchleo.core.errors import InputError, InputWarning
@@ -37,6 +38,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 app.command()(evaluate)
 app.command()(simulate)
 app.command()(locate)
+app.command()(track)
 app.command()(bound)
 app.command()(calibrate)
 app.command()(train)

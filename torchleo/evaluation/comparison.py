@@ -17,6 +17,7 @@ from torchleo.estimators.paper import covers
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job
 from torchleo.evaluation.results import Results
+from torchleo.evaluation.sequences import TRACKERS, SequenceJob, SequenceResults
 from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
@@ -51,6 +52,7 @@ def evaluate(
         scenario: a preset's name, a TOML file or a Scenario.
         estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
             learned and prior, less those that need a prior or a grid that the scenario does not give.
+            On a sequence a trial is a user, and the default is ml with "filter" and "smoother" of `track`.
         snr_db, tx_power_dbm, trials: replace the scenario's sweep.
         seed: chooses the frames. Frame i of a seed is always the same.
         device: where to compute. By default CUDA if there is one.
@@ -66,9 +68,10 @@ def evaluate(
     changes = {"snr_db": snr_db, "tx_power_dbm": tx_power_dbm, "trials": trials}
     overrides = {f"sweep.{key}": np.asarray(value).tolist() for key, value in changes.items() if value is not None}
     scenario = Scenario.load(scenario, overrides | ({} if snr_db is None else {"sweep.tx_power_dbm": None}))
-    job = Job(scenario, _estimators_by_name(estimators, scenario, checkpoint), seed)
+    job_kind, results_kind = (Job, Results) if scenario.sequence is None else (SequenceJob, SequenceResults)
+    job = job_kind(scenario, _estimators_by_name(estimators, scenario, checkpoint), seed)
     chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
-    records = scenario.sweep.trials * len(job.levels) * len(job.estimators)
+    records = scenario.sweep.trials * scenario.frames_per_user * len(job.levels) * len(job.estimators)
     check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
     networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
     details: dict[str, object] = {
@@ -88,7 +91,7 @@ def evaluate(
         blocks = [unpack(packed[number]) for number in range(len(packed))]
         frames = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         frames = {name: values.reshape(len(job.levels), -1, *values.shape[1:]) for name, values in frames.items()}
-        results = Results(scenario, tuple(job.estimators), seed, frames, folder.path if folder else None)
+        results = results_kind(scenario, tuple(job.estimators), seed, frames, folder.path if folder else None)
         if folder is not None:
             if team.rank == 0:
                 folder.write(results, {**details, "device": chosen.type, "processes": team.size})
@@ -102,6 +105,8 @@ def _estimators_by_name(
     scenario: Scenario,
     checkpoint: str | os.PathLike[str] | None,
 ) -> dict[str, Estimator]:
+    if estimators is None and scenario.sequence is not None:
+        estimators = ["ml", *TRACKERS]
     if estimators is None:
         informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
         estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
@@ -119,7 +124,9 @@ def _estimators_by_name(
         raise InputError("name at least one estimator")
     if checkpoint is not None and not any(str(one).strip().lower() == "learned" for one in estimators.values()):
         raise InputError("a checkpoint holds weights for the learned estimator, which is not among those chosen")
-    return {name: resolve(one, checkpoint) for name, one in estimators.items()}
+    return {
+        name: TRACKERS.get(str(one).strip().lower()) or resolve(one, checkpoint) for name, one in estimators.items()
+    }
 
 
 def _weights_hash(trained: TrainedNetwork) -> str:

@@ -22,11 +22,12 @@ from torchleo.core.text import csv_text
 from torchleo.evaluation import figures
 from torchleo.evaluation.job import QUANTITIES, Job, Record
 from torchleo.evaluation.results import Results
+from torchleo.evaluation.sequences import SequenceResults, time_figure
 from torchleo.scenario.scenario import Scenario
 
 FORMAT_VERSION = 1
 _FIGURES = {"rmse": figures.rmse_figure, "parameters": figures.parameters_figure, "cdf": figures.cdf_figure}
-_FILES = ("results.csv", "paired.csv", "errors.npz", "scenario.toml", "run.json")
+_FILES = ("results.csv", "paired.csv", "errors.npz", "scenario.toml", "run.json", "time.csv", "time.png", "time.pdf")
 _OUTPUTS = (*_FILES, *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
 
 
@@ -129,6 +130,9 @@ class Folder:
         with atomic_path(self.path / "errors.npz", overwrite=True) as partial:
             partial.write_bytes(pack({**results.frames, **names}))
         drawn = {name: draw(results) for name, draw in _FIGURES.items()}
+        if isinstance(results, SequenceResults):
+            drawn["time"] = time_figure(results)
+            write_text(self.path / "time.csv", csv_text(results.over_time), overwrite=True)
         choose_fonts(drawn.values())
         for name, figure in drawn.items():
             for kind in ("png", "pdf"):

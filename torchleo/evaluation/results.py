@@ -106,6 +106,8 @@ class Results:
     def _bootstrap_rmse(self) -> np.ndarray:
         """The RMSE of bootstrap resamples of the trials, [resample, level, estimator, quantity]."""
         squares = np.moveaxis(self.magnitudes, 1, 0) ** 2
+        # The frames of one user are not independent, so they are drawn together.
+        squares = squares.reshape(-1, self.scenario.frames_per_user, *squares.shape[1:]).mean(1)
         trials, finite = len(squares), np.isfinite(self._rmse)
         squares = np.where(finite, squares, 0).reshape(trials, -1)
         generator = np.random.default_rng(self.seed)

@@ -147,9 +147,9 @@ class Scenario(Section):
 
     @property
     def reach(self) -> float:
-        """The farthest that the user may ever be from the RIS, by what the receiver is told."""
+        """The farthest that the user may ever be from any RIS, by what the receiver is told."""
         travel = 0.0 if self.sequence is None else self.max_speed * self.sequence.duration
-        return self.user.reach(self.ris.position) + travel
+        return max(self.user.reach(ris.position) for ris in self.surfaces) + travel
 
     @property
     def elevation_span_deg(self) -> tuple[float, float]:

@@ -124,6 +124,10 @@ class Setup(Batch):
     frame_time: Float64[Tensor, " frames"] | None = None
     """Of each frame's first sample, in seconds, where one receiver's clock runs through the frames. None: each frame
     has a clock bias and a CFO of its own."""
+    user_id: Float64[Tensor, " frames"] | None = None
+    """A number for the receiver that each frame belongs to, where frames with a time are of several. None is one."""
+    sat_id: Float64[Tensor, " frames"] | None = None
+    """A number for the satellite that sent each frame. None: `track` tells satellites apart by their orbits."""
     further_surfaces: Several = dataclasses.field(default_factory=Several)
     """A `Surface` for each after the first. Their fields are read and replaced as `ris2_shape`, `ris3_shape`, ..."""
 
@@ -136,7 +140,7 @@ class Setup(Batch):
         "sat_acceleration": ((3,), torch.float64),
         **dict.fromkeys(SIGMAS, ((3,), torch.float64)),
         "ground_height": ((), torch.float64),
-        "frame_time": ((), torch.float64),
+        **dict.fromkeys(("frame_time", "user_id", "sat_id"), ((), torch.float64)),
     }
 
     def __post_init__(self) -> None:

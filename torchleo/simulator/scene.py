@@ -33,6 +33,7 @@ from torchleo.simulator.profiles import (
     own_source,
     random_profiles,
 )
+from torchleo.simulator.sequence import Timeline
 
 # The gain uncertainty of a receiver that is told to expect a real surface and a real channel. It is a
 # judgement: about the 3 to 5 dB that lossy elements cost.
@@ -90,8 +91,8 @@ def search_of(scenario: Scenario, numerology: Numerology) -> Search:
         warnings.warn(message, InputWarning, stacklevel=2)
     return Search(
         max_cfo_ppm=max(Search.max_cfo_ppm, float(math.ceil(1.25 * cfo_ppm))),
-        max_extra_path=max(1.0, min(2 * max(map(user.reach, origins)), unambiguous)),
-        max_speed=user.speed[1],
+        max_extra_path=max(1.0, min(2 * scenario.reach, unambiguous)),
+        max_speed=scenario.max_speed,
     )
 
 
@@ -158,9 +159,14 @@ def draw_scene(scenario: Scenario, stream: Stream, position: Tensor | None = Non
 def _with_one_surface(scenario: Scenario, stream: Stream, position: Tensor | None, index: int) -> Scene:
     ris, count, device, own = scenario.ris, stream.count, stream.device, dataclasses.replace(stream, surface=index)
     warn_of_wavefronts(scenario)
-    truth = _draw_user(scenario, stream)
+    if scenario.sequence is None:
+        timeline, truth, transmitter = None, _draw_user(scenario, stream), _draw_transmitter(scenario, stream)
+    else:
+        timeline = Timeline(scenario, stream)
+        truth = timeline.truth(_draw_user(scenario, timeline.users))
+        transmitter = timeline.transmitter(_draw_transmitter(scenario, timeline.by_satellite))
     truth = truth if position is None else truth.replace(position=position)
-    sat_position, sat_velocity, sat_acceleration = _draw_transmitter(scenario, stream)
+    sat_position, sat_velocity, sat_acceleration = transmitter
     ris_position = shared(ris.position, count, device)
     ris_rotation = shared(scenario.ris_rotation.tolist(), count, device)
     numerology, prior = numerology_of(scenario), prior_of(scenario, count, device)
@@ -194,6 +200,7 @@ def _with_one_surface(scenario: Scenario, stream: Stream, position: Tensor | Non
         near_field=ris.near_field,
         **told_of_errors(scenario.effects, count, device),
     )
+    setup = setup if timeline is None else timeline.told(setup)
     if beams:
         to_aims = (centre - ris_position)[:, None] + sigma[:, None] * own.normal("aims", symbols, 3)
         setup = setup.replace(ris_profile=beam_profiles(setup, to_aims, ris.phase_bits))

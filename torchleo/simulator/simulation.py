@@ -31,6 +31,7 @@ from torchleo.simulator.pilots import grid_of, pilots_of, symbol_energies
 from torchleo.simulator.propagation import trace_paths, unit_gains
 from torchleo.simulator.rendering import Renderer
 from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of
+from torchleo.simulator.sequence import Timeline
 
 Level = float | int | Sequence[float | int] | np.ndarray | np.number | Tensor
 
@@ -112,7 +113,11 @@ def draw_channel(
         level_db = level_db - 10 * (pilot_energies.sum() / cells).log10()
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
-    true = apply_effects(Propagation(setup, truth, paths, gains), scenario.effects, stream)
+    clean = Propagation(setup, truth, paths, gains)
+    if scenario.sequence is None:
+        true = apply_effects(clean, scenario.effects, stream)
+    else:
+        true = Timeline(scenario, stream).with_effects(clean)
     paths, gains = true.paths, true.gains
     amplitude = 10 ** (level_db[:, None] / 20)
     truth = truth.replace(
@@ -189,9 +194,9 @@ def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]
 def _doppler_spread(scenario: Scenario) -> float:
     altitude, effects = scenario.satellite.altitude, scenario.effects
     if scenario.orbit is not None:
-        altitude = scenario.orbit.state[0][2]
-    reach = max(scenario.user.reach(ris.position) for ris in scenario.surfaces) * min(2, len(scenario.surfaces))
-    reach += 4 * effects.ris_position_error
+        states = None if scenario.sequence is None else scenario.schedule.states
+        altitude = scenario.orbit.state[0][2] if states is None else float(states[:, 0, 2].min())
+    reach = min(2, len(scenario.surfaces)) * scenario.reach + 4 * effects.ris_position_error
     reach += effects.scatterer_distance[1] if effects.scatterers and effects.scatterer_rcs else 0
     from_satellite = orbital_speed(altitude) * reach / altitude if scenario.transmitter is None else 0.0
-    return (from_satellite + 2 * scenario.user.speed[1]) / SPEED_OF_LIGHT
+    return (from_satellite + 2 * scenario.max_speed) / SPEED_OF_LIGHT

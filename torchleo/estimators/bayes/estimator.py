@@ -198,6 +198,7 @@ def fix_at(
         gains=solution.fix.gains,
         azimuth_std=angle_variances[0].sqrt(),
         elevation_std=angle_variances[1].sqrt(),
+        velocity=velocity[:, 0],
     )
 
 

@@ -89,6 +89,7 @@ def report(fits: Fits) -> Solution:
         gains=fits.best.gains[:, 0, :2] / (constant * snapshot.scale[:, None]),
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
+        velocity=found.velocity[:, 0],
     )
     return Solution(**vars(fits), fix=fix, state=state)
 
@@ -101,7 +102,7 @@ def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
         state_error = with_geometry_errors(setup, position_of(setup, state), state_error)
     if setup.near_field:
         # The two measures of the distance are weighted by all their errors, which leaves none to add.
-        information, state_error = _filtered(information, state_error, information), torch.zeros_like(state_error)
+        information, state_error = with_error(information, state_error, information), torch.zeros_like(state_error)
         unknowns, disagreement = reconciled(setup, state, information)
         state, disagrees = state_at(setup, unknowns), disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2
     direction = direction_of(setup, state[:, 0, COSINES], information[:, 0], fits.surfaces[0].energy_table, state_error)
@@ -141,7 +142,7 @@ def _from_several_surfaces(fits: Fits, state_error: Tensor) -> _Estimate:
     setup, fit, diagnosis, near = fits.snapshot.setup, fits.best, fits.diagnosis, fits.positions[:, :1]
     raw, known_gain_information = scaled_information(fit, diagnosis)
     descent = fit.descent * (2 / diagnosis.effective_noise)[:, None, None] * (known_gain_information > 0)
-    both = _filtered(raw, with_geometry_errors(setup, near, state_error), torch.cat([raw, descent[..., None]], -1))
+    both = with_error(raw, with_geometry_errors(setup, near, state_error), torch.cat([raw, descent[..., None]], -1))
     unknowns, disagreement = reconciled(setup, fit.state, both[..., :-1], near, both[..., -1])
     position, velocity = unknowns[..., :3], unknowns[..., 5:]
     rays = cast_rays(setup, position)
@@ -178,7 +179,7 @@ def _is_aliased(surface: SurfaceFit) -> Bool[Tensor, " frames"]:
     return ~surface.diagnosis.detected | (torch.linalg.vector_norm(lobes, dim=-1) < 1).any(-1)
 
 
-def _filtered(information: Tensor, error: Float64[Tensor, "frames state state"], columns: Tensor) -> Tensor:
+def with_error(information: Tensor, error: Float64[Tensor, "frames state state"], columns: Tensor) -> Tensor:
     """(1 + IΣ)⁻¹·columns. Of I itself that is (I⁻¹ + Σ)⁻¹: the information on a state that also errs by Σ."""
     identity = torch.eye(error.shape[-1], dtype=error.dtype, device=error.device)
     return torch.linalg.solve_ex(identity + information @ error[:, None], columns)[0]

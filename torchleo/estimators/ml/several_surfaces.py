@@ -59,14 +59,8 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
     chosen, others = with_echoes.where(echoes, two_path), _STARTS * echoes + torch.arange(_STARTS, device=setup.device)
     best = fits.pick(chosen)
 
-    paths = [snapshot.bands.to_sums(best.path(index + 1)) for index in range(len(alone))]
-    residual, surfaces = snapshot.data - torch.stack(paths).sum(0), []
-    for own, path, state in zip(alone, paths, surface_states(setup, best.state), strict=True):
-        view = own.snapshot.replace(data=residual + path)
-        fit = Fitter(view).at(state, best.weight)
-        diagnosis = diagnose(view, fit, drift_energy, needs_direct_path=False)
-        surfaces.append(SurfaceFit(view, fit, diagnosis, own.energy_table, own.bounce_error))
-    diagnosis = _of_the_strongest([one.diagnosis for one in surfaces], best.energies[:, 0, 1:])
+    diagnosis, views = diagnose_each(snapshot, best, drift_energy)
+    surfaces = [SurfaceFit(*view, own.energy_table, own.bounce_error) for view, own in zip(views, alone, strict=True)]
     return Fits(
         snapshot=snapshot,
         best=best,
@@ -79,6 +73,23 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
         rivalled=has_rival(fitter, best, fits, diagnosis, converged=True),
         positions=unknowns[..., :3].take_along_dim(torch.cat([chosen, with_echoes, others], 1)[..., None], 1),
     )
+
+
+def diagnose_each(
+    snapshot: Snapshot, fit: Fit, drift_energy: Tensor
+) -> tuple[Diagnosis, list[tuple[Snapshot, Fit, Diagnosis]]]:
+    """The strongest surface's diagnosis; and each surface's snapshot without the others' paths, fit and diagnosis."""
+    setup = snapshot.setup
+    if not setup.further_surfaces:
+        diagnosis = diagnose(snapshot, fit, drift_energy)
+        return diagnosis, [(snapshot, fit, diagnosis)]
+    paths = [snapshot.bands.to_sums(fit.path(index + 1)) for index in range(len(setup.surfaces))]
+    residual, views = snapshot.data - torch.stack(paths).sum(0), []
+    for surface, path, state in zip(setup.surfaces, paths, surface_states(setup, fit.state), strict=True):
+        view = snapshot.replace(setup=surface, data=residual + path)
+        own = Fitter(view).at(state, fit.weight)
+        views.append((view, own, diagnose(view, own, drift_energy, needs_direct_path=False)))
+    return _of_the_strongest([one for *_, one in views], fit.energies[:, 0, 1:]), views
 
 
 def _of_the_strongest(diagnoses: list[Diagnosis], energies: Float64[Tensor, "frames surfaces"]) -> Diagnosis:

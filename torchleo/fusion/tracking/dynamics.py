@@ -22,8 +22,8 @@ from torchleo.core.errors import InputError
 from torchleo.fusion.tracking.kalman import Belief, Transition
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.geometry_errors import geometry_errors
+from torchleo.model.layout import state_size
 from torchleo.model.rays import Rays, cast_rays
-from torchleo.model.state import state_size
 from torchleo.scenario.sequence import BIAS_WALK_NS, CFO_WALK_PPB, VERTICAL_SHARE
 from torchleo.signal.setup import Setup
 
@@ -88,7 +88,9 @@ class Dynamics:
         """For a setup to which `motion` has been applied."""
         speed, first = setup.search.max_speed, setup[:1]
         errors = geometry_errors(first, cast_rays(first, first.ris_position[:, None] + 1)).of_user.shape[-1]
-        has_pose = setup.ris_position_sigma is not None or setup.ris_orientation_sigma_deg is not None
+        has_pose = any(
+            one.ris_position_sigma is not None or one.ris_orientation_sigma_deg is not None for one in setup.surfaces
+        )
         has_orbit = setup.sat_position_sigma is not None or setup.sat_velocity_sigma is not None
         return cls(
             max_speed=speed,

@@ -14,17 +14,20 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.fix import Status, is_one_of
-from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
-from torchleo.estimators.ml.estimator import Iterations, chosen_model, solve
+from torchleo.estimators.ml.choice import Models, has_echoes
+from torchleo.estimators.ml.diagnosis import Diagnosis, scaled_information
+from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.phase_drift import without_phase_drift
-from torchleo.estimators.ml.reporting import scaled_information, with_error
+from torchleo.estimators.ml.reporting import with_error
+from torchleo.estimators.ml.several_surfaces import diagnose_each
 from torchleo.estimators.reporting import channel_parameters
 from torchleo.fusion.tracking.kalman import Belief
 from torchleo.fusion.tracking.observation import Expected
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.layout import joined_covariance, layout_of
 from torchleo.model.parameters import ChannelParameters
-from torchleo.model.state import DELAYS, DIRECT_DELAY, DIRECT_RATE, RATES
+from torchleo.model.state import DIRECT_DELAY, DIRECT_RATE
 from torchleo.signal.snapshot import Snapshot
 
 # Of Levenberg-Marquardt. The finding adds one of Gauss-Newton.
@@ -70,9 +73,15 @@ class Finding(Batch):
 def search_everywhere(snapshot: Snapshot) -> Finding:
     """By `ml`, whose status and position the finding has."""
     solution = solve(snapshot, Iterations())
-    found = _finding(solution.snapshot, solution.best, solution.diagnosis, solution.bounce_error, solution.fix.position)
+    found = _finding(
+        solution.snapshot,
+        solution.best,
+        solution.diagnosis,
+        solution.state_error(solution.diagnosis.echoes),
+        solution.fix.position,
+    )
     # Beams and grating lobes have false peaks that come back in every frame. Only an even beampattern has none.
-    lags = power(solution.energy_table).flatten(1)
+    lags = power(solution.surfaces[0].energy_table).flatten(1)
     refutable = (lags.sum(-1) < (1 + _UNEVEN) * lags.amax(-1)) & (max(snapshot.setup.spacing_ratio) <= 1.001)
     doubtful = is_one_of(solution.fix.status, Status.NO_RIS_PATH, Status.NOT_GAUSSIAN, Status.NOT_CONVERGED)
     return found.replace(status=solution.fix.status, worth_a_try=doubtful & refutable)
@@ -84,15 +93,17 @@ def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Findi
     fitter = _HeldFitter(snapshot, predicted, paths)
     start = paths.relative[:, None]
     fits = fitter.refine_together([(start, 1.0), (start, ECHO_WEIGHT)], _STEPS)
-    best = chosen_model(snapshot, *(fitter.with_prior(fit, -1) for fit in fits))
-    diagnosis = diagnose(snapshot, best, drift_energy)
-    found = _finding(snapshot, best, diagnosis, torch.zeros_like(fitter.spread), predicted.mean[:, :3])
+    models = Models(*(fitter.with_prior(fit, -1) for fit in fits))
+    best = models.with_echoes.where(has_echoes(snapshot, models), models.two_path)
+    diagnosis, views = diagnose_each(snapshot, best, drift_energy)
+    disturbed = joined_covariance(snapshot.setup, [own.disturbance.covariance(diagnosis.echoes) for *_, own in views])
+    found = _finding(snapshot, best, diagnosis, disturbed, predicted.mean[:, :3])
 
-    # The gain is integrated out over a Rayleigh prior, and the state by Laplace's method.
-    energy = (best.energies[:, 0, 1] / diagnosis.effective_noise)[:, None]
+    # Each gain is integrated out over a Rayleigh prior, and the state by Laplace's method.
+    energy = (best.energies[:, 0, 1:] / diagnosis.effective_noise[:, None])[..., None]
     low, high = (math.log10(end) for end in _ENERGIES)
     levels = torch.logspace(low, high, _ENERGY_POINTS, dtype=energy.dtype, device=energy.device)
-    at_peak = (energy * levels / (1 + levels) - levels.log1p()).logsumexp(-1) - math.log(_ENERGY_POINTS)
+    at_peak = ((energy * levels / (1 + levels) - levels.log1p()).logsumexp(-1) - math.log(_ENERGY_POINTS)).sum(-1)
     offset, identity = best.state - start, torch.ones_like(fitter.cells).diag()
     penalty = ((offset @ fitter.precision) * offset).sum((1, 2))
     penalty = penalty + torch.linalg.slogdet(identity + found.information @ fitter.spread)[1]
@@ -114,7 +125,8 @@ class _HeldFitter(Fitter):
         super().__init__(snapshot)
         self._centre, is_direct = paths.relative[:, None], of_direct_path(paths.relative)
         slopes, slack = paths.relative_slopes, torch.full_like(self.cells, 1e-4)
-        slack[DELAYS], slack[RATES] = _REFERENCE_DELAY, _REFERENCE_RATE
+        entries = layout_of(snapshot.setup)
+        slack[entries.delays], slack[entries.rates] = _REFERENCE_DELAY, _REFERENCE_RATE
         spread = slopes @ predicted.covariance @ slopes.mT + (slack * self.cells).square().diag()
         held = ~is_direct & ~is_direct[:, None]
         self.spread = spread * held
@@ -134,18 +146,18 @@ class _HeldFitter(Fitter):
         return fit.replace(cost=cost, descent=fit.descent - pull, information=information)
 
 
-def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, bounce_error: Tensor, position: Tensor) -> Finding:
+def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, state_error: Tensor, position: Tensor) -> Finding:
     state = Fitter(snapshot).predicted(fit)[0][:, 0].nan_to_num(0.0, 0.0, 0.0)
     # Noise adds one to the fitted energy of a path, and a weak one would claim that as information.
-    real_share = (1 - diagnosis.effective_noise / fit.energies[:, 0, 1]).nan_to_num(0.0).clamp_min(0)
-    trust = torch.where(of_direct_path(state), 1.0, real_share.sqrt()[:, None])
+    real_share = (1 - diagnosis.effective_noise[:, None] / fit.energies[:, 0]).nan_to_num(0.0).clamp_min(0)
+    entries = layout_of(snapshot.setup)
+    trust = torch.where(of_direct_path(state), 1.0, real_share.sqrt()[:, entries.path_of_entry])
     information = scaled_information(fit, diagnosis)[0] * (trust[:, :, None] * trust[:, None])[:, None]
 
-    lasting = (bounce_error + diagnosis.disturbance.covariance(diagnosis.echoes)).nan_to_num(0.0, 0.0, 0.0)
+    lasting = state_error.nan_to_num(0.0, 0.0, 0.0)
     error = lasting.clone()
-    error[:, RATES, RATES] += diagnosis.drift_rate_variance[:, None, None]
-    for entries in (DELAYS, RATES):
-        error.diagonal(dim1=-2, dim2=-1)[:, entries] += _MODEL_FLOOR**2
+    error[:, entries.rates[:, None], entries.rates] += diagnosis.drift_rate_variance[:, None, None]
+    error.diagonal(dim1=-2, dim2=-1)[:, torch.cat([entries.delays, entries.rates])] += _MODEL_FLOOR**2
     lasting[:, DIRECT_DELAY, DIRECT_DELAY] += diagnosis.direct_delay_variance.where(
         diagnosis.echoes & ~diagnosis.direct_missing, 0
     )
@@ -153,7 +165,7 @@ def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, bounce_error: T
     fits = is_one_of(diagnosis.status, Status.OK, Status.NO_RIS_PATH, Status.NO_DIRECT_PATH)
     return Finding(
         state=state,
-        information=with_error(information, error)[:, 0].nan_to_num(0.0, 0.0, 0.0),
+        information=with_error(information, error, information)[:, 0].nan_to_num(0.0, 0.0, 0.0),
         shared=shared.nan_to_num(0.0, 0.0, 0.0),
         reference=SPEED_OF_LIGHT * torch.stack([snapshot.delay, snapshot.doppler], -1).nan_to_num(0.0, 0.0, 0.0),
         channel=channel_parameters(snapshot, state),
@@ -161,7 +173,7 @@ def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, bounce_error: T
         status=diagnosis.status,
         direct=fits & ~diagnosis.direct_missing,
         detected=fits & diagnosis.detected,
-        evidence=torch.full_like(real_share, -torch.inf),
+        evidence=torch.full_like(diagnosis.noise, -torch.inf),
         conclusive=torch.ones_like(fits),
         worth_a_try=torch.zeros_like(fits),
     )

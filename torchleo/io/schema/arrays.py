@@ -25,7 +25,7 @@ _GEOMETRY = {
     "ris_rotation": (3, 3),
     **dict.fromkeys(LOCAL + SIGMAS, (3,)),
     "ground_height": (),
-    "frame_time": (),
+    **dict.fromkeys(("frame_time", "user_id", "sat_id"), ()),
 }
 FURTHER = range(1, MAX_SURFACES)
 _TRUTH = {

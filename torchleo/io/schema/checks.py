@@ -59,8 +59,8 @@ def checked(name: str, values: np.ndarray) -> np.ndarray:
 def check_geometry(arrays: dict[str, np.ndarray]) -> None:
     """The checks that span arrays, each of which has a frame axis."""
     facing = arrays["ris_rotation"][..., 1]
-    # With several surfaces a user may stand behind some of them.
-    if "true_position" in arrays and "ris2_position" not in arrays:
+    # A user may stand behind some of several surfaces, and may pass behind one over time.
+    if "true_position" in arrays and not arrays.keys() & {"ris2_position", "frame_time"}:
         to_user = arrays["true_position"] - arrays["ris_position"]
         require(((to_user * facing).sum(-1) > 0).all(), "true_position is behind the RIS, by ris_rotation")
     for first, second in (("prior_low", "prior_high"), ("prior_rough_fix", "prior_rough_fix_sigma")):

@@ -61,6 +61,8 @@ def moved_on(arrays: dict[str, np.ndarray], seconds: np.ndarray, names: Collecti
         acceleration = arrays.get("sat_acceleration", np.zeros(3))
         later["sat_position"] = arrays["sat_position"] + time * (arrays["sat_velocity"] + time * acceleration / 2)
         later["sat_velocity"] = arrays["sat_velocity"] + time * acceleration
+    if "frame_time" in names:
+        later["frame_time"] = arrays["frame_time"] + seconds
     if "true_clock_bias" in names and "true_cfo" in arrays:
         later["true_clock_bias"] = arrays["true_clock_bias"] - seconds * arrays["true_cfo"]
     return later

@@ -16,6 +16,7 @@ from torchleo.core.streams import Stream
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.simulator.scene import frame_bytes_of
+from torchleo.simulator.sequence import by_user
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
@@ -114,7 +115,8 @@ class SimulatedDataset(IterableDataset):
         """Batch `number` of the stream."""
         scenario = self.scenarios[number % len(self.scenarios)]
         stream = self.stream[number * self.batch_size : (number + 1) * self.batch_size]
-        scene = draw_channel(scenario, stream, stream.uniform("snr", low=self.snr_db[0], high=self.snr_db[1]))
+        snr_db = by_user(scenario, stream).uniform("snr", low=self.snr_db[0], high=self.snr_db[1])
+        scene = draw_channel(scenario, stream, snr_db)
         observed = (render_frames if self.output == "frames" else snapshots_of)(scenario, scene, stream)
         return (observed, scene.truth) if self.transform is None else self.transform(observed, scene.truth)
 
