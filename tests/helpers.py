@@ -130,3 +130,9 @@ def covered(fix, truth):
 def over_bound(fix, observed, truth):
     """The RMS of each frame's position error over its own bound."""
     return rms(distance(fix, truth) / torchleo.crlb(observed, truth).position)
+
+
+def bayes_without_echoes(observed):
+    """`bayes` under a prior that rules echoes out, which is what the networks of format 1 start from."""
+    setup = observed.setup
+    return torchleo.locate(observed.replace(setup=setup.replace(prior=setup.prior.replace(echoes=False))), "bayes")

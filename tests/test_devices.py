@@ -36,6 +36,8 @@ def short_fits(monkeypatch):
     """Every step of a fit makes its tensors on the same device, and fake tensors are slow."""
     refine = Fitter.refine
     monkeypatch.setattr(Fitter, "refine", lambda fitter, state, weight, steps: refine(fitter, state, weight, 1))
+    monkeypatch.setattr("torchleo.bounds.mcrb._STEPS", 1)
+    monkeypatch.setattr("torchleo.estimators.ml.estimator._BOUNCE_ROUNDS", 1)
 
 
 def pipeline(scenario, count, device, estimators=ESTIMATORS):

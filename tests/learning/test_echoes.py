@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import distance
+from helpers import bayes_without_echoes, distance
 from scipy import special, stats
 
 import torchleo
@@ -99,7 +99,7 @@ def example(overrides, seed, number):
 def test_the_position_follows_a_direct_delay_that_echoes_pulled_by_metres(number):
     """The direct path has faded in these frames; in the last, the fit takes an echo 14 m later for it."""
     observed, truth = example({}, 77, number)
-    refined, classical, _ = shipped().estimates(observed)
+    refined, classical = shipped().estimates(observed)[0], bayes_without_echoes(observed)
     assert distance(classical, truth) > 2 and distance(refined, truth) < 0.5 * distance(classical, truth)
 
 

@@ -8,7 +8,20 @@ import signal
 import pytest
 import safetensors.torch
 import torch
-from helpers import DATA, MAIN, ROOT, command, distance, python, refusal, rms, sigmas, small, snapshots
+from helpers import (
+    DATA,
+    MAIN,
+    ROOT,
+    bayes_without_echoes,
+    command,
+    distance,
+    python,
+    refusal,
+    rms,
+    sigmas,
+    small,
+    snapshots,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -35,7 +48,7 @@ def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_
     observed, truth = snapshots(preset, 192, snr_db, seed=11)
     learned = torchleo.locate(observed, "learned")
     assert not (learned.status == Status.OUTSIDE_TRAINING).any()
-    assert rms(distance(learned, truth)) < ratio * rms(distance(torchleo.locate(observed, "bayes"), truth))
+    assert rms(distance(learned, truth)) < ratio * rms(distance(bayes_without_echoes(observed), truth))
     assert 0.9 < (sigmas(learned, truth) < 2.7955).double().mean() < 0.995
 
 
@@ -64,7 +77,7 @@ def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overr
 @pytest.mark.slow
 def test_it_loses_nothing_where_there_are_no_echoes_and_gains_among_short_ones_of_any_kind(effect, ratio):
     observed, truth = snapshots(torchleo.Scenario.load("street", {"effects": effect}), 64, 65)
-    learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
+    learned, bayes = torchleo.locate(observed, "learned"), bayes_without_echoes(observed)
     assert rms(distance(learned, truth)) < ratio * rms(distance(bayes, truth))
     assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
 

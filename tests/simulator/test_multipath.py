@@ -263,11 +263,27 @@ def test_what_counts_as_an_effect_and_as_echoes(keys, active, echoes):
 @pytest.mark.parametrize(
     ("preset", "keys", "cause"),
     [
-        ("urban", {"effects.environment": "rural"}, "effects.tdl and effects.environment each give"),
-        ("suburban", {"effects.channel_file": "munich"}, "effects.environment and effects.channel_file each give"),
+        (
+            "street",
+            {"effects.tdl": "d", "effects.environment": "rural"},
+            "effects.tdl and effects.environment each give",
+        ),
+        (
+            "street",
+            {"effects.environment": "rural", "effects.channel_file": "munich"},
+            "effects.environment and effects.channel_file each give",
+        ),
         ("ground", {"effects.environment": "urban"}, "effects.environment needs a satellite"),
     ],
 )
 def test_contradictions_are_refused(preset, keys, cause):
     with pytest.raises(torchleo.InputError, match=cause):
         torchleo.Scenario.load(preset, keys)
+
+
+@pytest.mark.parametrize("preset", ["urban", "dense-urban", "traced-city"])
+@pytest.mark.parametrize(("key", "value"), [("tdl", "c"), ("environment", "rural"), ("channel_file", "munich")])
+def test_a_new_source_of_the_channel_replaces_that_of_the_base(preset, key, value):
+    effects = torchleo.Scenario.load(preset, {f"effects.{key}": value}).effects
+    sources = {"tdl": "none", "environment": "none", "channel_file": None, "test_channel_file": None, key: value}
+    assert effects.model_dump(include=set(sources)) == sources

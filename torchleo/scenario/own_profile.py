@@ -54,5 +54,7 @@ def _as_array(value: Any) -> np.ndarray:
         array = np.array(None)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"own_profile must be an array of numbers or a function, not {value!r:.40}")
+    if array.ndim not in (2, 3):
+        raise ValueError(f"own_profile has the shape {list(array.shape)}; it must be [L, N] or [L, Nx, Nz]")
     with np.errstate(over="ignore"):
         return np.array(array, np.complex64, order="C")

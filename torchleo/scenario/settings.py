@@ -75,6 +75,8 @@ class Ris(Section):
     """An element's gain: "cosine" is π cos(ψ)^0.57, and "isotropic" is 1 in front of the surface."""
     near_field: Annotated[bool, Field(strict=True)] = False
     """Whether each element's phase follows its exact distances. If not, the waves are plane across the surface."""
+    plane_waves_intended: Annotated[bool, Field(strict=True)] = False
+    """Silences the warning that plane waves are materially wrong, as when reproducing a paper that assumes them."""
     position: Vector = (0.0, 0.0, 10.0)
     """Of its centre, in metres."""
     yaw_deg: Real = 0.0

@@ -119,7 +119,7 @@ def warn_of_wavefronts(scenario: Scenario) -> None:
             ("the transmitter", math.dist(scenario.transmitter.position, ris.position)),
             key=lambda item: item[1],
         )
-    if nearest >= limit * (NEAREST_SEARCHED if ris.near_field else _NEAREST_PLANE):
+    if nearest >= limit * (NEAREST_SEARCHED if ris.near_field else _NEAREST_PLANE * (not ris.plane_waves_intended)):
         return
     message = f"{name} may be {nearest:.3g} m from the RIS, whose Fraunhofer distance is {limit:.3g} m; "
     if ris.near_field:

@@ -187,4 +187,5 @@ def _assign(table: Batch, index: Tensor, values: Batch) -> None:
         if isinstance(part, Batch):
             _assign(part, index, getattr(values, name))
         else:
+            assert isinstance(part, Tensor)
             part[index] = getattr(values, name)
