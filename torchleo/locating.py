@@ -137,6 +137,9 @@ def locate_each(estimators: Sequence[Estimator], frames: Frames) -> list[Fix]:
 def with_prior(setup: Setup, scenario: Scenario) -> Setup:
     """`setup` with the scenario's prior and a search that covers it. Its own rough fix and sigmas stay."""
     prior = prior_of(scenario, len(setup), setup.device)
+    if scenario.link.expect_echoes is None:
+        # A scenario that makes no echoes does not thereby vouch for frames from elsewhere.
+        prior = prior.replace(echoes=prior.echoes or setup.expects_echoes)
     if setup.prior is not None:
         prior = prior.replace(rough_fix=setup.prior.rough_fix, rough_fix_sigma=setup.prior.rough_fix_sigma)
     limits = map(max, dataclasses.astuple(setup.search), dataclasses.astuple(search_of(scenario, setup.numerology)))

@@ -10,6 +10,7 @@ import torchleo
 from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family
 from torchleo.estimators.bayes.gains import GainEquations
 from torchleo.estimators.bayes.static_channel import StaticChannel
+from torchleo.locating import with_prior
 
 WAVENUMBERS = (np.arange(25) - 12) / 250
 
@@ -130,3 +131,11 @@ def test_expecting_echoes_costs_little_where_there_are_none_and_finds_no_ris_pat
     for profile in ("random", "beam"):
         scenario = small("dense-urban", {"effects.ris_blockage_db": float("inf"), "ris.profile": profile})
         assert torchleo.locate(snapshots(scenario, 48, 62)[0], "bayes").ok.sum() <= 1
+
+
+def test_a_scenario_rules_out_echoes_in_other_frames_only_if_it_says_so():
+    own = torchleo.simulate(small(), render=False)[0].setup
+    stated = small("street", {"link.expect_echoes": False})
+    cases = [(own, small(), False), (own.replace(prior=None), small(), True), (own.replace(prior=None), stated, False)]
+    for setup, scenario, expected in [*cases, (own, small("urban"), True)]:
+        assert with_prior(setup, scenario).prior.echoes is expected

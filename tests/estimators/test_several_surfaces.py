@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import bound_by_finite_differences, covered, decibels, distance, over_bound, small, snapshots
+from helpers import bound_by_finite_differences, covered, decibels, distance, over_bound, rms, small, snapshots
 
 import torchleo
 
@@ -166,3 +166,10 @@ def test_surfaces_are_added_and_changed_by_name_and_survive_slicing():
 def test_a_faulty_scenario_names_the_surface(overrides, message):
     with pytest.raises(torchleo.InputError, match=message):
         torchleo.Scenario.load("two-ris", overrides)
+
+
+def test_a_user_is_tracked_by_both_surfaces_at_the_posterior_bound():
+    scenario = small("two-ris", {"sequence.steps": 4, "user.speed": 2, "effects.ris_orientation_error_deg": 0.1})
+    observed, truth = snapshots(scenario, 4 * scenario.frames_per_user, 65)
+    fix, bound = torchleo.track(observed), torchleo.posterior_bound(observed, truth)
+    assert fix.ok.all() and 0.4 < rms(distance(fix, truth) / bound.position) < 1.6
