@@ -11,7 +11,7 @@ from torchleo.bounds.crlb import crlb
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.ml.fitting import Fit, Fitter
-from torchleo.estimators.ml.user_fit import fit_user
+from torchleo.estimators.ml.joint.user_fit import fit_user
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.jacobian import gram, normal_equations, per_state

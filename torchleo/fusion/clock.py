@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from torchleo.core.errors import InputError
 from torchleo.core.phases import wrap
-from torchleo.estimators.ml.thresholds import chi_square_threshold
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
 from torchleo.fusion.information import CLOCK, POSITION, eliminated, inverse_of, minimum, with_own_clocks, with_prior
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 

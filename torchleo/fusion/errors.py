@@ -14,11 +14,11 @@ from torch.nn import functional
 
 from torchleo.core.batch import Batch
 from torchleo.estimators.ml.choice import echo_energy
-from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
-from torchleo.estimators.ml.disturbance import NoDisturbance
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
-from torchleo.estimators.ml.thresholds import chi_square_threshold
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, diagnose
+from torchleo.estimators.ml.residual.disturbance import NoDisturbance
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
 from torchleo.fusion.information import Geometry
 from torchleo.fusion.observations import Observation, alongside, cost_without_ris, echo_variance
 from torchleo.fusion.refinement import JointFit, refine

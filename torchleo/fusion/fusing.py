@@ -14,7 +14,7 @@ from torchleo.core.batch import Batch, compact
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_bytes
 from torchleo.estimators.fix import Fix, Status, flagged, is_one_of, nan_where_not_finite
-from torchleo.estimators.ml.thresholds import for_estimated_noise
+from torchleo.estimators.ml.residual.thresholds import for_estimated_noise
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.fusion import voting
 from torchleo.fusion.clock import CFO_WALK_PPB, RANGE_SIGMA, check_allowances

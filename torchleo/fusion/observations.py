@@ -15,11 +15,11 @@ from torchleo.core.batch import Batch
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power
 from torchleo.estimators.fix import Status, is_one_of
-from torchleo.estimators.ml.blockage import synchronised_to_ris_if_blocked
-from torchleo.estimators.ml.diagnosis import Diagnosis
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
-from torchleo.estimators.ml.phase_drift import without_phase_drift
+from torchleo.estimators.ml.peaks.blockage import synchronised_to_ris_if_blocked
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis
+from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.model.state import DIRECT_DELAY
 from torchleo.signal.snapshot import Snapshot
 

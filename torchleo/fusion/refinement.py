@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.batch import Batch
-from torchleo.estimators.ml.directions import GRID_STEP
 from torchleo.estimators.ml.fitting import Fitter
+from torchleo.estimators.ml.peaks.directions import GRID_STEP
 from torchleo.fusion.information import (
     CLOCK,
     CLOCK_FIRST,

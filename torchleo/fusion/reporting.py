@@ -11,8 +11,8 @@ from torchleo.bounds.bound import channel_gradients
 from torchleo.core.batch import Batch
 from torchleo.estimators.fix import Fix, Status, flagged
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS
-from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.fitting import Fitter
+from torchleo.estimators.ml.peaks.directions import inside_unit_circle
 from torchleo.estimators.prior import PositionPrior
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.fusion.clock import Links, links_that_hold, with_one_clock

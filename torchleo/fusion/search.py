@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from torchleo.core.batch import is_shared
 from torchleo.core.phases import centred_range, power, wrap
-from torchleo.estimators.ml.directions import GRID_STEP, inside_unit_circle
-from torchleo.estimators.ml.search import MatchedFilter, Tables
-from torchleo.estimators.ml.thresholds import ris_threshold
+from torchleo.estimators.ml.peaks.directions import GRID_STEP, inside_unit_circle
+from torchleo.estimators.ml.peaks.search import MatchedFilter, Tables
+from torchleo.estimators.ml.residual.thresholds import ris_threshold
 from torchleo.fusion.observations import Observation, alongside
 from torchleo.geometry.directions import to_global
 from torchleo.geometry.ranging import range_from_ris

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.estimators.ml.thresholds import chi_square_threshold
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
 from torchleo.fusion.information import (
     CLOCK,
     POSITION,

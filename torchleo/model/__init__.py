@@ -1,5 +1,6 @@
-"""What the receiver believes: a direct path and a RIS path in white noise. Estimators and bounds share it.
+"""What the receiver believes: a direct path and one through each RIS, in white noise. Estimators and bounds share it.
 
-Start with `state`, the parameters of the two paths. `rays` is their geometry, `jacobian` the signal's derivatives,
-`information` the Fisher matrix, and `parameters` the same parameters in the units that users read.
+Start with `state`, the parameters of the paths, and its `layout` for several surfaces. `rays` is their geometry,
+`wavefront` their phase across a surface, `jacobian` the signal's derivatives, and `information` the Fisher matrix.
+`parameters` has the units that users read, and `geometry_errors` what an uncertain pose or orbit does.
 """

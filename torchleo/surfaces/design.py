@@ -15,7 +15,7 @@ from torchleo.core.phases import phasor, power
 from torchleo.core.plotting import save_figure
 from torchleo.core.progress import Progress, reporting
 from torchleo.core.streams import Stream
-from torchleo.estimators.ml.directions import DirectionGrid
+from torchleo.estimators.ml.peaks.directions import DirectionGrid
 from torchleo.estimators.prior import PositionPrior
 from torchleo.io.arrays import check_suffix, write_pattern
 from torchleo.io.stored import optional_module

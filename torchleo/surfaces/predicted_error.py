@@ -12,7 +12,7 @@ from torch import Tensor
 from torchleo.bounds.information import Information, band_gram
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import autocorrelation
-from torchleo.estimators.ml.directions import DirectionGrid, inside_unit_circle
+from torchleo.estimators.ml.peaks.directions import DirectionGrid, inside_unit_circle
 from torchleo.geometry.surface import cosines_of, direction_from, per_axis, steering
 from torchleo.model.rays import Rays, cast_rays, relative_amplitude
 from torchleo.signal.bands import Bands

@@ -13,9 +13,9 @@ from torchleo.estimators.bayes.echo_likelihood import EchoLikelihood
 from torchleo.estimators.bayes.likelihood import Likelihood, Peaks
 from torchleo.estimators.bayes.sampling import GaussianProposal, Sampling, posterior_moments
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of, nan_where_not_finite
-from torchleo.estimators.ml.directions import inside_unit_circle
 from torchleo.estimators.ml.estimator import Iterations, solve
-from torchleo.estimators.ml.reconciling import is_overdetermined, reconciled
+from torchleo.estimators.ml.joint.reconciling import is_overdetermined, reconciled
+from torchleo.estimators.ml.peaks.directions import inside_unit_circle
 from torchleo.estimators.ml.solution import Solution
 from torchleo.estimators.model_error import clock_errors, point_error, point_slopes, with_geometry_errors
 from torchleo.estimators.prior import PositionPrior, prior_mean

@@ -16,9 +16,9 @@ from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.bayes.gains import GainEquations, total
 from torchleo.estimators.bayes.ris_paths import RisPath, RisPaths
 from torchleo.estimators.correlation import correlate
-from torchleo.estimators.ml.diagnosis import scaled_information
 from torchleo.estimators.ml.fitting import Fit
-from torchleo.estimators.ml.reconciling import is_overdetermined
+from torchleo.estimators.ml.joint.reconciling import is_overdetermined
+from torchleo.estimators.ml.residual.diagnosis import scaled_information
 from torchleo.estimators.ml.solution import Solution
 from torchleo.model.layout import surface_states
 from torchleo.model.rays import cast_rays, relative_amplitude

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float64
 from torch import Tensor
 
 from torchleo.core.phases import power, unit_norm
-from torchleo.estimators.ml.diagnosis import Diagnosis, scaled_information
 from torchleo.estimators.ml.fitting import Fit, Fitter
-from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, noise_floor
 from torchleo.model.layout import layout_of
 from torchleo.signal.snapshot import Snapshot
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fix import Fix, nan_where_not_finite
-from torchleo.estimators.ml.blockage import synchronised_to_ris_if_blocked
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
-from torchleo.estimators.ml.diagnosis import diagnose
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
-from torchleo.estimators.ml.phase_drift import without_phase_drift
+from torchleo.estimators.ml.joint.several_surfaces import fit_several_surfaces
+from torchleo.estimators.ml.peaks.blockage import synchronised_to_ris_if_blocked
+from torchleo.estimators.ml.peaks.search import Starts, Tables, grid_search
+from torchleo.estimators.ml.peaks.sidelobes import best_other_lobe
 from torchleo.estimators.ml.reporting import report
-from torchleo.estimators.ml.search import Starts, Tables, grid_search
-from torchleo.estimators.ml.several_surfaces import fit_several_surfaces
-from torchleo.estimators.ml.sidelobes import best_other_lobe
+from torchleo.estimators.ml.residual.diagnosis import diagnose
+from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
 from torchleo.model.state import COSINES, CURVATURE, RATES
 from torchleo.model.wavefront import focused_profile
@@ -42,7 +42,7 @@ class Iterations:
 
 
 def maximum_likelihood(snapshot: Snapshot) -> Fix:
-    """The `ml` estimator. It uses neither the prior, nor the noise level, nor the scale of the samples."""
+    """The `ml` estimator. Of a prior it uses only whether echoes are expected. It needs no noise level or scale."""
     return nan_where_not_finite(solve(snapshot, Iterations()).fix)
 
 

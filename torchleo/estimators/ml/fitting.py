@@ -15,7 +15,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power
-from torchleo.estimators.ml.directions import within_half_space
+from torchleo.estimators.ml.peaks.directions import within_half_space
 from torchleo.model.information import gain_inverse, state_information
 from torchleo.model.jacobian import (
     Jacobian,

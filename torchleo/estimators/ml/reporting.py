@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS, Direction, direction_of
-from torchleo.estimators.ml.diagnosis import Diagnosis, scaled_information
-from torchleo.estimators.ml.directions import inside_unit_circle
-from torchleo.estimators.ml.reconciling import reconciled
+from torchleo.estimators.ml.joint.reconciling import reconciled
+from torchleo.estimators.ml.peaks.directions import inside_unit_circle
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
 from torchleo.estimators.model_error import clock_errors, point_error, with_geometry_errors
 from torchleo.estimators.reporting import channel_parameters, clocks

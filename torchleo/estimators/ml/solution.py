@@ -6,8 +6,8 @@ from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
 
 from torchleo.estimators.fix import Fix
-from torchleo.estimators.ml.diagnosis import Diagnosis
 from torchleo.estimators.ml.fitting import Fit
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis
 from torchleo.model.layout import joined_covariance
 from torchleo.signal.snapshot import Snapshot
 

@@ -15,12 +15,12 @@ from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.fix import Status, is_one_of
 from torchleo.estimators.ml.choice import Models, has_echoes
-from torchleo.estimators.ml.diagnosis import Diagnosis, scaled_information
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
-from torchleo.estimators.ml.phase_drift import without_phase_drift
+from torchleo.estimators.ml.joint.several_surfaces import diagnose_each
 from torchleo.estimators.ml.reporting import with_error
-from torchleo.estimators.ml.several_surfaces import diagnose_each
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
+from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.estimators.reporting import channel_parameters
 from torchleo.fusion.tracking.kalman import Belief
 from torchleo.fusion.tracking.observation import Expected

@@ -12,7 +12,7 @@ from torchleo.core.devices import chunk_size
 from torchleo.core.errors import InputError
 from torchleo.core.phases import wrap
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
-from torchleo.estimators.ml.thresholds import chi_square_threshold
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
 from torchleo.fusion.tracking.bank import Bank, Step, Tracks, require_times
 from torchleo.fusion.tracking.dynamics import BIAS, DRIFT, POSITION, USER, VELOCITY, Dynamics, Motion
 from torchleo.fusion.tracking.kalman import Belief, updated, whitener

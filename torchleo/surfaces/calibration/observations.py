@@ -15,8 +15,8 @@ from torchleo.core.batch import Batch, compact
 from torchleo.core.phases import squared_norm, unit_norm
 from torchleo.estimators.fix import Status
 from torchleo.estimators.ml.estimator import Iterations, solve
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, for_estimated_noise
 from torchleo.estimators.ml.solution import Solution
-from torchleo.estimators.ml.thresholds import chi_square_threshold, for_estimated_noise
 from torchleo.geometry.surface import per_axis
 from torchleo.model.jacobian import profile_with_motion
 from torchleo.model.rays import cast_rays

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import autocorrelation
-from torchleo.estimators.ml.directions import DirectionGrid
+from torchleo.estimators.ml.peaks.directions import DirectionGrid
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import steering
 from torchleo.model.rays import satellite_to_ris

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchleo.core.phases import power, unit_norm, wrap
 from torchleo.estimators.correlation import Correlation
-from torchleo.estimators.ml.directions import within_half_space
+from torchleo.estimators.ml.peaks.directions import within_half_space
 from torchleo.geometry.surface import line_steering, steering
 from torchleo.model.state import COSINES
 from torchleo.signal.setup import Setup

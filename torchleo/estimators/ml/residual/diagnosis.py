@@ -11,9 +11,9 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.fix import Status, flagged
-from torchleo.estimators.ml.disturbance import Disturbance, NoDisturbance
 from torchleo.estimators.ml.fitting import Fit
-from torchleo.estimators.ml.thresholds import (
+from torchleo.estimators.ml.residual.disturbance import Disturbance, NoDisturbance
+from torchleo.estimators.ml.residual.thresholds import (
     DIRECT_THRESHOLD,
     chi_square_threshold,
     for_estimated_noise,

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.estimators.ml.fitting import Fit, Fitter
-from torchleo.estimators.ml.reconciling import solved
+from torchleo.estimators.ml.joint.reconciling import solved
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import DIRECT_DELAY, sensitivity, state_at
 

@@ -10,11 +10,11 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
-from torchleo.estimators.ml.diagnosis import Diagnosis, diagnose
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
-from torchleo.estimators.ml.reconciling import position_by_curvature
+from torchleo.estimators.ml.joint.reconciling import position_by_curvature
+from torchleo.estimators.ml.joint.user_fit import fit_of_user, fit_user
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, diagnose
 from torchleo.estimators.ml.solution import Fits, SurfaceFit
-from torchleo.estimators.ml.user_fit import fit_of_user, fit_user
 from torchleo.geometry.directions import across, dot, to_global
 from torchleo.geometry.surface import direction_from
 from torchleo.model.layout import surface_states

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power
-from torchleo.estimators.ml.thresholds import chi_square_threshold, noise_floor
+from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, noise_floor
 from torchleo.signal.snapshot import Snapshot
 
 # Polynomials that hold nine tenths of a Wiener phase's variation. They cost the RIS path 3% of its own at Table I.

@@ -17,7 +17,7 @@ from torch.nn import functional
 from torchleo.core.peaks import parabola_peak
 from torchleo.core.phases import orthonormal_pair, power, unit_norm
 from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
-from torchleo.estimators.ml.directions import GRID_STEP, DirectionGrid, within_half_space
+from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, within_half_space
 from torchleo.model.layout import state_size
 from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE
 from torchleo.model.wavefront import profile_for_search, search_curvatures
