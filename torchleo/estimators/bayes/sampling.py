@@ -7,6 +7,7 @@ sequence, so the result is deterministic.
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchleo.core.devices import constant_table
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.prior import PositionPrior
+from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.model.state import DIRECT_DELAY
 
 # The root of x⁵ = x + 1, whose powers step through four dimensions evenly (Roberts, 2018).
@@ -31,6 +33,9 @@ class Sampling:
     over_prior: int = 320
     at_each_peak: int = 24
     refitted: int = 96
+    draws_of_geometry: int = 6
+    """Draws of the model's error for each point of a Gaussian, where the geometry is uncertain. That error can far
+    exceed the noise, and a draw needs no new likelihood."""
     with_model_error: bool = True
     """Whether the points also carry the error of the model."""
 
@@ -90,12 +95,14 @@ def posterior_moments(
     root, failed = torch.linalg.cholesky_ex(error + ridge)
     root = root.masked_fill(failed[:, None, None] != 0, 0.0)
 
+    draws = sampling.draws_of_geometry if has_geometry_errors(likelihood.snapshot.setup) else 1
+
     def errors(points: Tensor) -> Tensor:
         return _whitened_normals(points.shape[1], points.device) @ root.mT
 
-    def evaluated(apparent: Tensor, true: Tensor, dtype: torch.dtype) -> _Points:
+    def evaluated(apparent: Tensor, true: Tensor, scores: Iterable[Tensor]) -> _Points:
         log_prior = position_prior.log_density(true[..., :3])
-        log_likelihood, explained, log_detection = likelihood(apparent, dtype)
+        log_likelihood, explained, log_detection = scores
         on_delay = -0.5 * ((true[..., 3] - anchor_delay) / delay_sigma).square() - delay_sigma.log()
         spread_density = log_prior + on_delay + math.log(sampling.over_prior / math.sqrt(math.tau))
         return _Points(
@@ -104,15 +111,17 @@ def posterior_moments(
             (log_prior + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
             explained.nan_to_num(-torch.inf).masked_fill(log_prior.isinf(), -torch.inf),
             (log_prior + log_detection).nan_to_num(-torch.inf, -torch.inf, -torch.inf),
-            torch.logaddexp(spread_density, peaks.log_count_density(apparent)),
+            torch.logaddexp(spread_density, peaks.log_count_density(apparent) + math.log(draws)),
         )
 
     def joined(first: _Points, proposal: GaussianProposal) -> _Points:
-        apparent = proposal.draw()
-        second = evaluated(apparent, apparent + errors(apparent), torch.complex128)
+        points = proposal.draw()
+        apparent, *scores = (one.repeat_interleave(draws, 1) for one in (points, *likelihood(points, torch.complex128)))
+        second = evaluated(apparent, apparent + errors(apparent), scores)
         return _Points(*(torch.cat(pair, 1) for pair in zip(first, second, strict=True)))
 
-    found = joined(evaluated(spread_out - errors(spread_out), spread_out, torch.complex64), peaks)
+    apparent = spread_out - errors(spread_out)
+    found = joined(evaluated(apparent, spread_out, likelihood(apparent, torch.complex64)), peaks)
     density = found.log_density
     if sampling.refitted:
         mean, covariance, effective = _moments(found.apparent, found.log_posterior - density)
@@ -121,7 +130,7 @@ def posterior_moments(
         padded = covariance + peak_covariance / effective[:, None, None]
         refitted = GaussianProposal.of(mean[:, None], torch.linalg.inv_ex(padded)[0][:, None], sampling.refitted)
         found = joined(found, refitted)
-        density = torch.logaddexp(found.log_density, refitted.log_count_density(found.apparent))
+        density = torch.logaddexp(found.log_density, refitted.log_count_density(found.apparent) + math.log(draws))
     return (
         *_moments(found.true, found.log_posterior - density),
         found.explained.amax(1),
