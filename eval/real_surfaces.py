@@ -34,7 +34,7 @@ def near_field() -> None:
             name = f"{side}x{side}, from {share:g} of the Fraunhofer distance"
             found.append(compare(name, "near-field", keys, ["ml"], snr_db=snr_db, trials=trials))
     found.append(compare("near-field", "near-field", {}, ["ml", "bayes"], snr_db=55, trials=150))
-    found.append(compare("near-field, blocked", "near-field", BLOCKED, ["ml", "bayes"], snr_db=65, trials=150))
+    found.append(compare("near-field, blocked", "near-field", BLOCKED, ["ml", "bayes"], snr_db=[65, 72], trials=150))
     save_rows("near_field", [row for results in found for row in user_rows(results)])
 
 
@@ -52,7 +52,7 @@ def uncertain_geometry() -> None:
 def two_surfaces() -> None:
     """Against the joint bound."""
     beams = {"ris.profile": "beam", "ris2.profile": "beam"}
-    cases = {"two-ris": ({}, [55, 65]), "two-ris, beams": (beams, 55), "two-ris, blocked": (BLOCKED, 70)}
+    cases = {"two-ris": ({}, [55, 65]), "two-ris, beams": (beams, 55), "two-ris, blocked": (BLOCKED, [70, 75])}
     found = [
         compare(name, "two-ris", keys, ["ml", "bayes"], snr_db=levels, trials=300)
         for name, (keys, levels) in cases.items()

@@ -82,3 +82,11 @@ def test_wavefronts_that_the_model_misses_get_a_warning():
     with warnings.catch_warnings(action="error"):
         for preset in ("street", "paper-beam", "near-field", "two-ris"):
             assert torch.isfinite(torchleo.simulate(preset, render=False)[1].gains.abs()).all()
+
+
+def test_a_distant_user_is_found_though_the_satellite_gives_the_ris_path_another_doppler():
+    keys = {"radio.subcarriers": 200, "ris.shape": [4, 4], "user.x": [-9, 9], "user.y": [690, 700], "user.z": 10}
+    keys |= {"satellite.elevation_deg": 80, "satellite.azimuth_deg": 90, "satellite.heading_deg": 0}
+    observed, truth = snapshots(torchleo.Scenario.load("street", keys | {"radio.cp_fraction": 0.1}), 6, 100)
+    fix = torchleo.locate(observed)
+    assert fix.ok.all() and over_bound(fix, observed, truth) < 2

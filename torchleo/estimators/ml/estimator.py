@@ -13,7 +13,7 @@ from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
 from torchleo.estimators.ml.joint.several_surfaces import fit_several_surfaces
 from torchleo.estimators.ml.peaks.blockage import synchronised_to_ris_if_blocked
-from torchleo.estimators.ml.peaks.search import Starts, Tables, grid_search
+from torchleo.estimators.ml.peaks.search import Starts, Tables, doppler_steps, grid_search
 from torchleo.estimators.ml.peaks.sidelobes import best_other_lobe
 from torchleo.estimators.ml.reporting import report
 from torchleo.estimators.ml.residual.diagnosis import diagnose
@@ -103,7 +103,7 @@ def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> Models:
 def _refine_in_best_lobe(fitter: Fitter, tables: Tables, finalists: Models, steps: int) -> tuple[Models, Fit]:
     """Each model's fit in the best of its lobes, and the two-path fit in the lobe that lost."""
     setup, correlation = fitter.snapshot.setup, tables.correlation
-    if setup.moving:
+    if doppler_steps(setup):
         # The RIS path has a Doppler of its own, at which the search's tables do not hold.
         correlation = correlate(fitter.snapshot, tables.profile, finalists.with_echoes.state[:, 0, RATES])
     both = Fit.side_by_side(*finalists)

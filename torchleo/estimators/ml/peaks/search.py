@@ -21,10 +21,13 @@ from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, wi
 from torchleo.model.layout import state_size
 from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE
 from torchleo.model.wavefront import profile_for_search, search_curvatures
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 
 # In resolution cells. A path midway between two Dopplers loses 0.9 dB.
 _RATE_STEP = 0.5
+# Radians a second at which a satellite 500 km up crosses the sky. Times a distance, it is a difference of range rates.
+_FASTEST_TURN = 0.0153
 # Among directions that fit equally well, the one that gets the most energy wins by this share of its score.
 _TIE_BREAK = 1e-3
 
@@ -63,13 +66,23 @@ class Tables(NamedTuple):
         return cls(profile, correlation, energy_table_of(snapshot, profile))
 
 
+def doppler_steps(setup: Setup) -> int:
+    """How far the search goes to each side of the direct path's Doppler, in steps.
+
+    A user who moves shifts the RIS path's. So does the satellite, for one who is hundreds of metres from the surface.
+    """
+    step = _RATE_STEP * setup.numerology.rate_cell
+    from_satellite = 0.0 if setup.tx_on_ground else _FASTEST_TURN * setup.search.max_extra_path / 2
+    return math.ceil(2 * setup.search.max_speed / step) + math.floor(from_satellite / step)
+
+
 def grid_search(snapshot: Snapshot, count: int, reference_may_be_later: bool = False) -> tuple[Starts, Tables]:
     """`count` starts for each model, and the last tables that were searched.
 
     Without a direct path, the snapshot's reference may be the path of another surface, and later than this one's.
     """
     setup, step = snapshot.setup, _RATE_STEP * snapshot.setup.numerology.rate_cell
-    reach, found = math.ceil(2 * setup.search.max_speed / step), []
+    reach, found = doppler_steps(setup), []
     for curvature in search_curvatures(setup):
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
         matched_filter = MatchedFilter(snapshot, tables.energy, reference_may_be_later)
