@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -20,8 +20,9 @@ _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
 # The rest were chosen by the benchmark, on the processor of docs/performance.md.
 _ROW_BLOCK_BYTES = 2**22
+_TILE_FRAMES = 8
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
-_MOST_TABLES = 64
+_MOST_TABLES, _MOST_LARGE_TABLES = 64, 2
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -48,6 +49,15 @@ def constant_table(make: Callable[P, T]) -> Callable[P, T]:
 
     Locating one frame takes thousands of small operations, and many would only make the same table again.
     """
+    return _keeping(make, _MOST_TABLES)
+
+
+def large_table(make: Callable[P, T]) -> Callable[P, T]:
+    """`constant_table` for tensors as large as a frame, of which only the last few are kept."""
+    return _keeping(make, _MOST_LARGE_TABLES)
+
+
+def _keeping(make: Callable[P, T], most: int) -> Callable[P, T]:
     kept: dict[object, T] = {}
 
     @functools.wraps(make)
@@ -58,7 +68,7 @@ def constant_table(make: Callable[P, T]) -> Callable[P, T]:
         # A table that was made in inference mode could never enter a gradient.
         with torch.inference_mode(False):
             found = make(*arguments, **named)
-        if len(kept) >= _MOST_TABLES:
+        if len(kept) >= most:
             kept.clear()
         # The stand-ins that tracing makes are subclasses, and must not outlive it.
         if all(type(one) is torch.Tensor for one in (found if isinstance(found, tuple) else [found])):
@@ -95,10 +105,24 @@ def block_size(bytes_per_frame: int) -> int:
 
 
 def row_blocks(rows: int, bytes_per_row: int, device: torch.device) -> list[slice]:
-    """Parts of one frame that stay in a CPU's cache: all of it, unless it is large. Each starts at a multiple of 4."""
-    whole = device.type != "cpu" or rows * bytes_per_row <= 2 * _ROW_BLOCK_BYTES
-    size = rows if whole else 4 * max(1, _ROW_BLOCK_BYTES // (4 * bytes_per_row))
+    """Tiles that stay in a CPU's cache: the same few symbols of some frames. Each starts at a multiple of 4.
+
+    `bytes_per_row` counts all those frames. They share a tile's pilots, which are so read from memory only once.
+    """
+    size = 4 * max(1, _ROW_BLOCK_BYTES // (4 * bytes_per_row)) if device.type == "cpu" else rows
     return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+def in_tiled_chunks(work: Callable[[slice], T], count: int, bytes_per_frame: int, device: torch.device) -> Iterator[T]:
+    """`in_chunks` for work that goes through `row_blocks`. `bytes_per_frame` is what it would take without them."""
+    if device.type == "cpu":
+        bytes_per_frame = min(bytes_per_frame, _CPU_BUDGET_MB * 2**20 // _TILE_FRAMES)
+    return in_chunks(work, count, bytes_per_frame, device)
+
+
+def joined(parts: Iterable[Sequence[torch.Tensor]]) -> list[torch.Tensor]:
+    """The tensors that each chunk gave, each joined along the frames."""
+    return [torch.cat(part) if len(part) > 1 else part[0] for part in zip(*parts, strict=True)]
 
 
 def in_chunks(

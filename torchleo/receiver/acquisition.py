@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchleo.core.devices import in_chunks, row_blocks
+from torchleo.core.devices import in_tiled_chunks, joined, row_blocks
 from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
@@ -36,28 +36,20 @@ def acquire(frames: Frames) -> Snapshot:
     frames.check()
     check_estimable(setup, frames.grid)
     bands, scale = Bands.covering(setup, frames.grid, frames.pilots), input_scale(frames)
-
-    def sum_bands(chosen: slice) -> tuple[Tensor, Tensor, Tensor]:
-        part = frames[chosen]
-        drift = part.setup.drift()
-        delay, doppler = coarse_search(part, scale[chosen], drift)
-        demodulate = Demodulator(part, scale[chosen], doppler)
-        coarse, fine = band_tables(delay, doppler, drift, bands[chosen], nominal_focus(setup))
-        blocks = row_blocks(numerology.symbols, 8 * numerology.subcarriers, frames.device)
-
-        def sum_few(at: slice) -> Tensor:
-            sums = [block_sums(demodulate(at, rows), coarse[at, rows], fine[at, rows]) for rows in blocks]
-            return torch.cat(sums, 1)
-
-        sums = in_chunks(sum_few, len(part), 3 * numerology.frame_bytes, frames.device, cached=True)
-        return torch.cat(list(sums)), delay, doppler
-
-    table_bytes = 64 * (numerology.symbols * (bands.width + bands.count) + numerology.subcarriers)
-    parts = zip(*in_chunks(sum_bands, len(frames), table_bytes, frames.device, cached=True), strict=True)
-    data, delay, doppler = (torch.cat(part) for part in parts)
-    # Delays repeat, so take the one nearest to the known delay of the RIS.
     known_delay, known_doppler = satellite_to_ris(setup)
-    expected = known_delay - known_doppler * numerology.mid_time
+    drift, focus = setup.drift(), nominal_focus(setup)
+    delay, doppler = coarse_search(frames, scale, known_doppler, drift)
+
+    def sum_bands(at: slice) -> list[Tensor]:
+        demodulate = Demodulator(frames[at], scale[at], doppler[at])
+        coarse, fine = band_tables(delay[at], doppler[at], None if drift is None else drift[at], bands[at], focus)
+        tiles = row_blocks(numerology.symbols, 8 * len(fine) * numerology.subcarriers, frames.device)
+        sums = [block_sums(demodulate(slice(None), rows), coarse[:, rows], fine[:, rows]) for rows in tiles]
+        return [torch.cat(sums, 1)]
+
+    (data,) = joined(in_tiled_chunks(sum_bands, len(frames), 3 * numerology.frame_bytes, frames.device))
+    # Delays repeat, so take the one nearest to the known delay of the RIS.
+    expected = known_delay.sub(known_doppler, alpha=numerology.mid_time)
     delay = expected + bands.wrapped(delay - expected)
     return synchronised_snapshot(data, delay, doppler, bands, setup, scale)
 

@@ -10,11 +10,10 @@ import torch
 from jaxtyping import Complex64, Float, Float64, Int64
 from torch import Tensor
 
-from torchleo.core.devices import in_chunks
+from torchleo.core.devices import constant_table, in_chunks, joined
 from torchleo.core.peaks import parabola_peak, peak_of_tone
 from torchleo.core.phases import centred_range, phasor, power, power_of_spent, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.demodulation import Demodulator
 from torchleo.receiver.fine_synchronisation import cfo_limit
 from torchleo.receiver.first_path import bins_to_first_path, sidelobe_envelope
@@ -36,6 +35,7 @@ _UNEVEN_CYCLES = 0.15
 _HALVES_THRESHOLD = 9.0
 # In subcarriers. An offset this small loses under 1% of the energy.
 _HARMLESS_OFFSET = 0.05
+_NEIGHBOURS = range(-1, 2)
 
 
 class _Peak(NamedTuple):
@@ -47,28 +47,35 @@ class _Peak(NamedTuple):
 
 
 def coarse_search(
-    frames: Frames, scale: Float64[Tensor, " frames"], drift: Float64[Tensor, "frames symbols"] | None
+    frames: Frames,
+    scale: Float64[Tensor, " frames"],
+    known_doppler: Float64[Tensor, " frames"],
+    drift: Float64[Tensor, "frames symbols"] | None,
 ) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
     """The mid-frame delay, modulo 1/Δf, and the Doppler of the direct path.
 
-    That is the strongest static path or, where echoes are expected, the first strong one.
+    That is the strongest static path or, where echoes are expected, the first strong one. It is sought about
+    `known_doppler`, the satellite's at the RIS.
     """
     setup, grid = frames.setup, frames.grid
-    delay_doppler = _DelayDopplerMap(frames, scale, drift)
+    delay_doppler = _DelayDopplerMap(frames, scale, known_doppler, drift)
     limit, zero = cfo_limit(setup) / delay_doppler.period, torch.zeros_like(scale)
     if not setup.numerology.ici:
         # Nothing tells a Doppler from its aliases here, so only those near the expected one count.
         peak = delay_doppler.peak(zero, min(limit, grid.doppler_period / 2))
     else:
-        peaks = [delay_doppler.peak(zero + cfo) for cfo in delay_doppler.guesses(limit)]
-        best = torch.stack([one.height for one in peaks], 1).argmax(1, keepdim=True)
-        peak = _Peak(*(torch.stack(part, 1).gather(1, best)[:, 0] for part in zip(*peaks, strict=True)))
+        peak = functools.reduce(_higher, (delay_doppler.peak(zero + cfo) for cfo in delay_doppler.guesses(limit)))
         if grid.doppler_period < 1:
             # Empty symbols and staggered combs have aliases from symbol to symbol, but none within a symbol.
             peak = delay_doppler.peak(delay_doppler.fast_time_cfo(peak), grid.doppler_period / 2)
         if setup.near_field or setup.further_surfaces:
             peak = peak._replace(cfo=delay_doppler.cfo_without_direct_path(peak))
-    return peak.delay, delay_doppler.known_doppler + peak.cfo
+    return peak.delay, known_doppler + peak.cfo
+
+
+def _higher(first: _Peak, second: _Peak) -> _Peak:
+    keep = first.height >= second.height
+    return _Peak(*(one.where(keep, other) for one, other in zip(first, second, strict=True)))
 
 
 def searched_symbols(numerology: Numerology, grid: ResourceGrid) -> tuple[int, ...] | range:
@@ -81,16 +88,16 @@ def searched_symbols(numerology: Numerology, grid: ResourceGrid) -> tuple[int, .
 class _DelayDopplerMap:
     """A 2-D FFT of the matched-filter outputs, once the known Doppler and range migration are removed."""
 
-    def __init__(self, frames: Frames, scale: Tensor, drift: Tensor | None) -> None:
+    def __init__(self, frames: Frames, scale: Tensor, known_doppler: Tensor, drift: Tensor | None) -> None:
         self.frames, self.scale = frames, scale / frames.grid.largest
         self.numerology = numerology = frames.setup.numerology
         searched = searched_symbols(numerology, frames.grid)
         self.rows = slice(searched[0], searched[-1] + 1)
         self.times = centred_times(numerology, frames.device)[self.rows]
-        self.known_doppler = satellite_to_ris(frames.setup)[1]
-        self.known_change = -self.known_doppler[:, None] * self.times
+        self.known_doppler = known_doppler
+        self.known_change = known_doppler[:, None] * -self.times
         if drift is not None:
-            self.known_change = self.known_change + drift[:, self.rows] / SPEED_OF_LIGHT
+            self.known_change.add_(drift[:, self.rows], alpha=1 / SPEED_OF_LIGHT)
         self.period = 1 / (numerology.mean_hz * numerology.symbol_period)
         # A grid may have a sidelobe along the delay that is higher than the main lobe half a bin off its peak.
         self.delay_bins = numerology.subcarriers * (1 if frames.grid.uniform else 2)
@@ -109,8 +116,8 @@ class _DelayDopplerMap:
 
     def peak(self, cfo: Float64[Tensor, " frames"], window: float | None = None) -> _Peak:
         """The highest peak after demodulating with this CFO; if asked, within `window` cycles a symbol of it."""
-        numerology, count = self.numerology, len(self.times)
-        coarse, fine = self._alignment(cfo)
+        numerology, count, subcarriers = self.numerology, len(self.times), self.numerology.subcarriers
+        slope, offset = self._alignment(cfo)
         demodulate = Demodulator(self.frames, self.scale, self.known_doppler + cfo)
 
         def allowed(bins: int, sign: int) -> Tensor | None:
@@ -122,33 +129,31 @@ class _DelayDopplerMap:
         in_window = allowed(count, -1)
 
         def work(at: slice) -> tuple[Tensor, ...]:
-            spectrum = demodulate(at, self.rows).mul_(ramp_from(coarse[at], fine[at], numerology.subcarriers))
+            tables = ramp_tables(slope[at], subcarriers, table_width(subcarriers), offset=offset[at])
+            spectrum = demodulate(at, self.rows).mul_(ramp_from(*tables, subcarriers))
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
             candidates = bins if in_window is None else bins * in_window[at, :, None]
-            first = strongest = _highest_peak(candidates)
-            if self.sidelobes is not None:
-                earlier = _columns(candidates, strongest, range(0, -self.sidelobes.shape[-1] - 1, -1))
-                first = strongest - bins_to_first_path(doppler_peak_heights(earlier), self.sidelobes[at])
-            return first % self.delay_bins, *(_columns(bins, column, range(-1, 2)) for column in (first, strongest))
+            strongest = _highest_peak(candidates)
+            if self.sidelobes is None:
+                return strongest, _columns(bins, strongest, _NEIGHBOURS)
+            earlier = _columns(candidates, strongest, range(0, -self.sidelobes.shape[-1] - 1, -1))
+            first = strongest - bins_to_first_path(doppler_peak_heights(earlier), self.sidelobes[at])
+            return first % self.delay_bins, *(_columns(bins, column, _NEIGHBOURS) for column in (first, strongest))
 
-        parts = in_chunks(work, len(cfo), 48 * count * self.delay_bins, cfo.device, cached=True)
-        column, at_first, at_strongest = (torch.cat(part) for part in zip(*parts, strict=True))
-        interpolated = functools.partial(
-            _interpolated, allowed=allowed(4 * count, 1), oversampled=self.delay_bins > numerology.subcarriers
-        )
-        height, offset, cycles = interpolated(at_first)
-        if self.sidelobes is not None:
-            # The guesses of the CFO are compared by one path, whichever each of them takes for the first.
-            height = interpolated(at_strongest)[0]
+        column, *near = joined(in_chunks(work, len(cfo), 48 * count * self.delay_bins, cfo.device, cached=True))
+        peaks = [_interpolated(one, allowed(4 * count, 1), self.delay_bins > subcarriers) for one in near]
+        # The guesses of the CFO are compared by the strongest path, whichever each of them takes for the first.
+        (_, from_column, cycles), height = peaks[0], peaks[-1][0]
         left = wrap(cycles * self.period - cfo, self.period)
-        delay = (column + offset) / (self.delay_bins * numerology.subcarrier_spacing_hz) + left * self.times.mean()
+        delay = (column + from_column) / (self.delay_bins * numerology.subcarrier_spacing_hz)
+        delay.add_(left, alpha=float(numerology.symbol_starts[self.rows].mean()) - numerology.mid_time)
         return _Peak(*(part.nan_to_num(0.0, 0.0, 0.0) for part in (height, delay, cfo + left)))
 
     def fast_time_cfo(self, peak: _Peak) -> Float64[Tensor, " frames"]:
         """The CFO that the phase within the symbols shows, against a replica of the path at this peak."""
         count = self.numerology.subcarriers
         tone = self._against_replica(peak, lambda products: products.sum(1))
-        return self._moved(peak, peak_of_tone(tone, centred_range(count, tone.device) / count, 0.5))
+        return self._moved(peak, peak_of_tone(tone, centred_range(count, tone.device), 0.5 / count) * count)
 
     def cfo_without_direct_path(self, peak: _Peak) -> Float64[Tensor, " frames"]:
         """The peak's CFO, unless the path there changes from symbol to symbol, as one through a RIS does.
@@ -177,24 +182,22 @@ class _DelayDopplerMap:
         def work(at: slice) -> Tensor:
             undo = ramp(numerology.subcarrier_spacing_hz * (peak.delay[at, None] + change[at]), count)
             undo = undo * phasor(numerology.carrier_hz * change[at], undo.dtype)[..., None]
-            conjugate_replica = torch.fft.fft(undo * demodulate.conjugate_pilots(at, self.rows))
+            conjugate_replica = torch.fft.fft(undo * demodulate.pilots(at, self.rows).conj())
             return reduced(demodulate.samples(at, self.rows) * conjugate_replica)
 
         parts = in_chunks(work, len(change), 48 * len(self.times) * count, change.device, cached=True)
         return torch.cat(list(parts)).nan_to_num(0.0, 0.0, 0.0)
 
     def _alignment(self, cfo: Tensor) -> tuple[Tensor, Tensor]:
-        """`ramp_tables` that remove the range migration of this CFO, and the known Doppler's phase.
+        """Slope and offset of the ramps that remove the range migration of this CFO, and the known Doppler's phase.
 
         The CFO's own phase stays in, as if the symbols were evenly spaced. Every guess then has its peak on the same
         Doppler bin, so that their heights differ by inter-carrier interference alone.
         """
-        numerology, count = self.numerology, self.numerology.subcarriers
-        slope = numerology.subcarrier_spacing_hz * (self.known_change - cfo[:, None] * self.times)
-        uneven = self.times - centred_range(numerology.symbols, cfo.device)[self.rows] * numerology.symbol_period
-        cycles = numerology.mean_hz * (self.known_change - cfo[:, None] * uneven) - slope * ((count - 1) / 2)
-        coarse, fine = ramp_tables(slope, count, table_width(count))
-        return coarse * phasor(cycles, torch.complex64)[..., None], fine
+        numerology, index = self.numerology, centred_range(self.numerology.symbols, cfo.device)[self.rows]
+        change = self.known_change.addcmul(cfo[:, None], self.times, value=-1)
+        offset = (numerology.carrier_hz * change).addcmul_(cfo[:, None], index, value=1 / self.period)
+        return numerology.subcarrier_spacing_hz * change, offset
 
 
 def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> Float[Tensor, "frames delays"]:
@@ -217,15 +220,20 @@ def _highest_peak(bins: Complex64[Tensor, "frames dopplers delays"]) -> Int64[Te
 
 def _columns(bins: Tensor, column: Tensor, offsets: range) -> Complex64[Tensor, "frames offsets dopplers"]:
     """The Doppler bins at these offsets from each frame's delay bin."""
-    steps = torch.arange(offsets.start, offsets.stop, offsets.step, device=column.device)
-    return bins.mT.take_along_dim(((column[:, None] + steps) % bins.shape[-1])[..., None], 1)
+    columns = (column[:, None] + _steps(offsets, column.device)) % bins.shape[-1]
+    return bins.mT.gather(1, columns[..., None].expand(-1, -1, bins.shape[1]))
+
+
+@constant_table
+def _steps(offsets: range, device: torch.device) -> Tensor:
+    return torch.arange(offsets.start, offsets.stop, offsets.step, device=device)
 
 
 def _interpolated(bins: Tensor, allowed: Tensor | None, oversampled: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The peak's height, its delay in bins from the middle one of three, and its Doppler in cycles a symbol."""
     near = torch.fft.fft(torch.fft.fft(bins, norm="forward"), n=4 * bins.shape[-1]).abs()
     row = (near[:, 1] if allowed is None else near[:, 1] * allowed).argmax(-1)
-    heights = near.take_along_dim(row[:, None, None], 2)[..., 0].double()
+    heights = near.gather(2, row[:, None, None].expand(-1, 3, 1))[..., 0].double()
     before, at, after = heights.unbind(-1)
     if oversampled:
         offset = parabola_peak(heights, torch.ones_like(row))

@@ -6,11 +6,14 @@ import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 
-from torchleo.core.batch import is_shared
+from torchleo.core.batch import compact
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
+from torchleo.signal.grid import ResourceGrid
+from torchleo.signal.numerology import Numerology
 from torchleo.signal.ramps import delay_change, fast_time_ramp, ramp_tables
 
 
@@ -22,36 +25,35 @@ class Demodulator:
 
     def __init__(self, frames: Frames, scale: Float64[Tensor, " frames"], doppler: Float64[Tensor, " frames"]) -> None:
         self.frames, numerology = frames, frames.setup.numerology
-        factor = fast_time_ramp(numerology, doppler).conj() * (scale / math.sqrt(numerology.subcarriers))[:, None]
-        self._factor = factor[:, None].to(frames.samples.dtype)
-        self._shared = self._conjugate(frames.pilots[:1], slice(None)) if is_shared(frames.pilots) else None
+        ramp = fast_time_ramp(numerology, doppler, frames.samples.dtype).conj_physical_()
+        self._factor = ramp.mul_((scale / math.sqrt(numerology.subcarriers))[:, None])[:, None]
 
     def __call__(self, at: slice, symbols: slice = slice(None)) -> Complex64[Tensor, "frames symbols subcarriers"]:
         """The matched-filter output in each cell of the grid."""
-        return torch.fft.fft(self.samples(at, symbols)).mul_(self.conjugate_pilots(at, symbols))
+        return torch.fft.fft(self.samples(at, symbols)).mul_(self.pilots(at, symbols).conj())
 
     def samples(self, at: slice, symbols: slice) -> Complex64[Tensor, "frames symbols samples"]:
         """The samples as they go into the DFT."""
         return (self.frames.samples[at, symbols] * self._factor[at]).to(torch.complex64)
 
-    def conjugate_pilots(self, at: slice, symbols: slice) -> Complex64[Tensor, "#frames symbols subcarriers"]:
-        """X*, with the transmitter's phase compensation."""
-        if self._shared is None:
-            return self._conjugate(self.frames.pilots[at, symbols], symbols)
-        return self._shared[:, symbols]
-
-    def _conjugate(self, pilots: Tensor, symbols: slice) -> Tensor:
-        numerology = self.frames.setup.numerology
+    def pilots(self, at: slice, symbols: slice) -> Complex64[Tensor, "#frames symbols subcarriers"]:
+        """X, with the transmitter's phase compensation. Pilots that the frames share come once."""
+        numerology, pilots = self.frames.setup.numerology, compact(self.frames.pilots[at, symbols])
         if numerology.phase_compensation:
-            pilots = pilots * numerology.compensation(pilots.device)[symbols, None].to(pilots.dtype)
-        return pilots.to(torch.complex64).conj().resolve_conj()
+            pilots = pilots * _compensation(numerology, pilots.dtype, pilots.device)[symbols]
+        return pilots.to(torch.complex64)
+
+
+@constant_table
+def _compensation(numerology: Numerology, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return numerology.compensation(device).to(dtype)[:, None]
 
 
 def input_scale(frames: Frames) -> Float64[Tensor, " frames"]:
     """A factor that brings the samples near 1, so that no square of them leaves the range of float32."""
     used = frames.grid.used_symbols
     probe = torch.stack([frames.samples[:, symbol] for symbol in used[:: max(1, len(used) // 4)]], 1)
-    return torch.view_as_real(probe.resolve_conj()).abs().amax((1, 2, 3)).double().reciprocal().nan_to_num(1.0, 1.0)
+    return torch.view_as_real(probe.resolve_conj()).abs_().amax((1, 2, 3)).double().reciprocal().nan_to_num(1.0, 1.0)
 
 
 def band_tables(
@@ -67,10 +69,26 @@ def band_tables(
     """
     numerology, device = bands.numerology, delay.device
     change = delay_change(numerology, doppler[:, None], drift)[:, 0]
-    start = delay + doppler * numerology.mid_time + focus / SPEED_OF_LIGHT
-    slope = numerology.subcarrier_spacing_hz * (start[:, None] + change)
-    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width)
-    half_band = (numerology.mean_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
+    start = delay.add(doppler, alpha=numerology.mid_time) + focus / SPEED_OF_LIGHT
+    slope = (start[:, None] + change).mul_(numerology.subcarrier_spacing_hz)
+    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width, offset=numerology.carrier_hz * change)
+    if bands.grid.uniform:
+        return coarse * _uniform_weights(numerology, bands.width, focus, device), fine
+    return coarse * _weights(bands, focus, device), fine
+
+
+def _weights(bands: Bands, focus: float, device: torch.device) -> Complex64[Tensor, "#frames #symbols bands"]:
+    """What whitens the sums, and takes the focus out of the phase from band to band."""
+    half_band = (bands.numerology.mean_hz - bands.numerology.carrier_hz) / SPEED_OF_LIGHT
     whitening = bands.pilot_norms(device).reciprocal().nan_to_num(posinf=0.0)
-    along_bands = phasor(-focus * (bands.wavenumbers(device) + half_band)) * whitening
-    return coarse * phasor(numerology.carrier_hz * change, fine.dtype)[..., None] * along_bands.to(fine.dtype), fine
+    return (phasor(-focus * (bands.wavenumbers(device) + half_band)) * whitening).to(torch.complex64)
+
+
+@constant_table
+def _uniform_weights(numerology: Numerology, width: int, focus: float, device: torch.device) -> Tensor:
+    return _weights(uniform_bands(numerology, width), focus, device)
+
+
+def uniform_bands(numerology: Numerology, width: int) -> Bands:
+    """Bands of the paper's grid, from the plain settings by which their tables are kept."""
+    return Bands(numerology, width, ResourceGrid.full(numerology.symbols, numerology.subcarriers))

@@ -9,7 +9,8 @@ import torch
 from jaxtyping import Complex, Complex64, Float64
 from torch import Tensor
 
-from torchleo.core.phases import outer_phasor, phasor
+from torchleo.core.devices import constant_table
+from torchleo.core.phases import phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.numerology import Numerology
 
@@ -21,13 +22,35 @@ def table_width(count: int) -> int:
 
 
 def ramp_tables(
-    slope: Float64[Tensor, "*batch"], count: int, width: int, dtype: torch.dtype = torch.complex64
+    slope: Float64[Tensor, "*batch"],
+    count: int,
+    width: int,
+    dtype: torch.dtype = torch.complex64,
+    offset: Float64[Tensor, "*batch"] | None = None,
 ) -> tuple[Complex[Tensor, "*batch blocks"], Complex[Tensor, "*batch width"]]:
-    """The coarse and the fine factor of exp(j2π·slope·k), for k below `count`."""
-    starts = torch.arange(0, count, width, dtype=torch.float64, device=slope.device)
-    steps = torch.arange(width, dtype=torch.float64, device=slope.device)
-    both = outer_phasor(slope.frac(), torch.cat([starts, steps]), dtype)
-    return both[..., : len(starts)], both[..., len(starts) :]
+    """The coarse and the fine factor of exp(j2π·(offset + slope·k)), for k below `count`."""
+    quarter_turns, per_slope, per_offset = _table_angles(count, width, slope.device)
+    angles = torch.addcmul(quarter_turns, slope.frac()[..., None], per_slope)
+    if offset is not None:
+        angles.addcmul_(offset[..., None], per_offset)
+    both = _from_sines(angles, dtype)
+    return both[..., :-width], both[..., -width:]
+
+
+@constant_table
+def _table_angles(count: int, width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The angles of both tables for `_from_sines`: at rest, for a unit slope, and for a unit offset."""
+    index = torch.arange(max(count, width), dtype=torch.float64, device=device)
+    starts, steps = index[:count:width], index[:width]
+    per_slope = math.tau * torch.cat([starts, steps]).repeat_interleave(2)
+    place = torch.arange(len(per_slope), dtype=torch.float64, device=device)
+    return (1 - place % 2) * (math.pi / 2), per_slope, (place < 2 * len(starts)).double() * math.tau
+
+
+def _from_sines(angles: Tensor, dtype: torch.dtype) -> Tensor:
+    """Phasors from float64 angles that each come twice, first a quarter turn on. `angles` is overwritten."""
+    parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
 
 def ramp(
@@ -65,9 +88,17 @@ def fast_time_ramp(
 
     The first term is the fast-time Doppler, a row of the paper's A. The second moves the RF carrier to 0 Hz.
     """
-    count = numerology.subcarriers
-    shift = doppler * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz) - numerology.rf_subcarrier
-    return outer_phasor(shift, torch.arange(count, dtype=torch.float64, device=doppler.device) / count, dtype)
+    at_rest, per_doppler = _fast_time_angles(numerology, doppler.device)
+    return _from_sines(torch.addcmul(at_rest, doppler[..., None], per_doppler), dtype)
+
+
+@constant_table
+def _fast_time_angles(numerology: Numerology, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The angles of that ramp for `_from_sines`: without a Doppler, and for a unit one."""
+    place = torch.arange(2 * numerology.subcarriers, dtype=torch.float64, device=device)
+    per_subcarrier = (place / 2).floor() * (math.tau / numerology.subcarriers)
+    at_rest = (1 - place % 2) * (math.pi / 2) - numerology.rf_subcarrier * per_subcarrier
+    return at_rest, per_subcarrier * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)
 
 
 def delay_change(
@@ -76,8 +107,13 @@ def delay_change(
     drift: Float64[Tensor, "frames symbols"] | None,
 ) -> Float64[Tensor, "frames paths symbols"]:
     """Seconds that each path has grown by at each symbol."""
-    change = -doppler[..., None] * numerology.symbol_times(doppler.device)
-    return change if drift is None else change + drift[:, None] / SPEED_OF_LIGHT
+    change = doppler[..., None] * _times_back(numerology, doppler.device)
+    return change if drift is None else change.add(drift[:, None], alpha=1 / SPEED_OF_LIGHT)
+
+
+@constant_table
+def _times_back(numerology: Numerology, device: torch.device) -> Tensor:
+    return -numerology.symbol_times(device)
 
 
 def mid_symbol_phasor(numerology: Numerology, doppler: Float64[Tensor, "*batch"]) -> Complex[Tensor, "*batch"]:
