@@ -21,9 +21,9 @@ class _Held(Stream):
 
     fresh: Collection[str] = ()
 
-    def _bits(self, name: str, words: int, skipped: int = 0) -> Tensor:
-        bits = super()._bits(name, words, skipped)
-        return bits if name in self.fresh else bits[:1].repeat(self.count, 1)
+    def keys(self, name: str) -> Tensor:
+        keys = super().keys(name)
+        return keys if name in self.fresh else keys[:1].repeat(self.count)
 
 
 def standing(

@@ -145,8 +145,9 @@ def test_a_fix_does_not_depend_on_its_chunk(estimator, monkeypatch):
     assert torch.allclose(torchleo.locate(frames, estimator).position, together.position, atol=1e-3)
 
 
-def test_a_large_frame_worked_in_parts_is_the_same_frame(monkeypatch):
-    scenario = small("urban", {"radio.subcarriers": 501, "radio.symbols": 30})
+@pytest.mark.parametrize("preset", ["urban", "harsh"])
+def test_a_large_frame_worked_in_parts_is_the_same_frame(preset, monkeypatch):
+    scenario = small(preset, {"radio.subcarriers": 501, "radio.symbols": 30})
     whole, _ = torchleo.simulate(scenario, 2, 60)
     snapshot = torchleo.acquire(whole)
     monkeypatch.setattr("torchleo.core.devices._ROW_BLOCK_BYTES", 2**15)

@@ -12,6 +12,8 @@ from scipy import stats
 import torchleo
 from torchleo.core.phases import outer_phasor
 from torchleo.core.streams import Stream, gaussian_table, splitmix64
+from torchleo.signal.frames import Paths
+from torchleo.simulator.rendering import Renderer
 
 CPU = torch.device("cpu")
 
@@ -41,6 +43,22 @@ def test_a_full_size_frame_matches_the_equations():
     assert decibels(frames.samples[0].numpy() - expected, expected) < -70
 
 
+@pytest.mark.parametrize(("spread", "terms"), [(0.016, 2), (0.077, 3), (0.26, 4)])
+def test_paths_that_share_a_series_each_stay_within_its_error(spread, terms):
+    frames, truth = torchleo.simulate(small("street", {"radio.subcarriers": 64, "radio.symbols": 2}), snr_db=60)
+    frame, per_subcarrier = oracle_frame(frames, truth), 60e3 / 2e9
+    # Each frame has one path lit, and the first path lies at one end of the Dopplers or in their middle.
+    places = torch.linspace(0, 1, 7, dtype=torch.float64)
+    doppler = torch.stack([places, places.roll(4)]).repeat_interleave(7, 0) * (spread * per_subcarrier)
+    gain = torch.eye(7, dtype=torch.complex128).repeat(2, 1)[..., None].expand(-1, -1, 2)
+    paths = Paths(torch.full_like(doppler, 1e-7), doppler, gain, doppler_spread=spread * per_subcarrier)
+    render = Renderer(paths, frames.setup.numerology, torch.complex128)
+    assert len(render.terms) == terms
+    for index, samples in enumerate(render(frames.pilots.to(torch.complex128)).numpy()):
+        expected = numpy_baseline.path_samples(frame, np.ones(2), 1e-7, doppler[index, index % 7].item())
+        assert decibels(samples - expected, expected) < (-80 if index % 7 else -130)
+
+
 def test_gains_follow_the_satellite():
     frames, truth = torchleo.simulate("paper-random", snr_db=60)
     setup, last = frames.setup, 255 * 1.07 / 15e3
@@ -63,6 +81,15 @@ def test_frames_go_into_memory_that_is_given():
     frames, _ = torchleo.simulate(scenario, count=2, snr_db=50, out=memory)
     assert frames.samples.data_ptr() == memory.data_ptr() and memory[2].isnan().all()
     assert torch.equal(frames.samples, torchleo.simulate(scenario, count=2, snr_db=50)[0].samples)
+
+
+def test_pilots_that_a_caller_changes_do_not_reach_later_frames():
+    scenario = small("harsh", {"radio.symbols": 4})
+    first, _ = torchleo.simulate(scenario, snr_db=50)
+    pilots = first.pilots.clone()
+    first.pilots.zero_()
+    second, _ = torchleo.simulate(scenario, snr_db=50)
+    assert torch.equal(second.pilots, pilots) and torch.equal(second.samples, first.samples)
 
 
 def test_any_kind_of_integer_picks_a_frame_and_keeps_its_axis():

@@ -1,6 +1,7 @@
 """Choosing a device, and splitting work into chunks that fit it."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import ParamSpec, TypeVar
@@ -18,6 +19,7 @@ BUDGET_VARIABLE = "TORCHLEO_CHUNK_MB"
 _CPU_CACHE_MB = 24
 _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
+_LINE_BYTES = 64
 # The rest were chosen by the benchmark, on the processor of docs/performance.md.
 _ROW_BLOCK_BYTES = 2**22
 _TILE_FRAMES = 8
@@ -80,9 +82,13 @@ def _keeping(make: Callable[P, T], most: int) -> Callable[P, T]:
 
 def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
     """Room for complex64 samples. NumPy asks Linux for huge pages, which fill six times faster than torch's."""
-    if device.type == "cpu":
-        return torch.from_numpy(np.empty(shape, np.complex64))
-    return torch.empty(shape, dtype=torch.complex64, device=device)
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=torch.complex64, device=device)
+    # NumPy does not start an array on a cache line, so every wide store would straddle two.
+    size = 8 * math.prod(shape)
+    room = np.empty(size + _LINE_BYTES, np.uint8)
+    start = -room.ctypes.data % _LINE_BYTES
+    return torch.from_numpy(room[start : start + size].view(np.complex64).reshape(shape))
 
 
 def chunk_size(bytes_per_frame: int, device: torch.device, cached: bool = False) -> int:

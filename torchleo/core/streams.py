@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchleo.core.devices import constant_table, empty_samples, in_chunks
 from torchleo.core.errors import InputError
 
 # The algorithm's constants, as signed integers: torch has no unsigned 64-bit arithmetic.
@@ -25,13 +26,10 @@ _TABLE_PAIRS = 2**13
 _LATTICE_STEP = 5063
 
 
-def splitmix64(state: Tensor, count: int) -> Tensor:
-    """The first `count` outputs of SplitMix64 from each `state`, along a new last axis."""
-    # Two short tables, added, cost less than one long one.
-    width = math.isqrt(count - 1) + 1
-    fine = torch.arange(1, width + 1, device=state.device) * _INCREMENT
-    coarse = state[..., None] + torch.arange(0, count, width, device=state.device) * _INCREMENT
-    return _mix(coarse[..., None] + fine).flatten(-2)[..., :count]
+def splitmix64(state: Tensor, count: int, skipped: int = 0) -> Tensor:
+    """`count` outputs of SplitMix64 from each `state`, after `skipped` others, along a new last axis."""
+    steps = torch.arange(skipped + 1, skipped + count + 1, device=state.device)
+    return _mix(state[..., None] + steps.mul_(_INCREMENT))
 
 
 def _mix(bits: Tensor) -> Tensor:
@@ -80,19 +78,19 @@ class Stream:
         """
         return dataclasses.replace(self, owners=owners)
 
-    def _bits(self, name: str, words: int, skipped: int = 0) -> Tensor:
+    def keys(self, name: str) -> Tensor:
+        """Each frame's state of SplitMix64 for this name."""
         owners = None if self.owners is None else self.owners(name)
-        first = self.start + 1
-        frames = torch.arange(first, first + self.count, device=self.device) if owners is None else owners + 1
-        name = f"{name} of surface {self.surface}" if self.surface else name
-        keys = _mix(frames * _INCREMENT + _root(int(self.seed), self.split, name))
-        return splitmix64(keys + torch.full_like(keys, skipped) * _INCREMENT, words)
+        root = _root(int(self.seed), self.split, f"{name} of surface {self.surface}" if self.surface else name)
+        if owners is None:
+            return splitmix64(torch.full((), root, device=self.device), self.count, self.start)
+        return _mix((owners + 1) * _INCREMENT + root)
 
     def uniform(self, name: str, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
         """Uniform strictly between `low` and `high`, in float64."""
-        bits = self._bits(name, math.prod(shape)) >> 12
-        unit = (bits.double() + 0.5) * 2.0**-52 + 0.5
-        return (low + (high - low) * unit).reshape(self.count, *shape)
+        bits = splitmix64(self.keys(name), math.prod(shape)) >> 12
+        unit = bits.double().add_(2**51 + 0.5).mul_(2.0**-52).reshape(self.count, *shape)
+        return unit if (low, high) == (0, 1) else low + (high - low) * unit
 
     def normal(self, name: str, *shape: int) -> Tensor:
         """Standard normal, in float64."""
@@ -100,34 +98,57 @@ class Stream:
 
     def phasors(self, name: str, *shape: int, bits: int = 16) -> Tensor:
         """Unit complex64 numbers, uniform over 2**bits phases (at most 2**16) that start at zero."""
-        levels = torch.arange(2**16, dtype=torch.int32, device=self.device) >> (16 - bits)
-        angle = levels.float().mul_(math.tau / 2**bits)
-        table = torch.complex(angle.cos(), angle.sin())
+        keys, size = self.keys(name), math.prod(shape)
+        drawn = empty_samples((self.count, *shape), self.device)
         # Gathering them as integers is twice as fast.
-        return self._choice(name, table.view(torch.int64), shape).view(torch.complex64)
+        table, rows = _phasor_table(bits, self.device).view(torch.int64), drawn.view(torch.int64)
+        list(in_chunks(lambda at: _choose(keys[at], table, rows[at]), self.count, 64 * size, self.device, cached=True))
+        return drawn
 
     def complex_normal(self, name: str, *shape: int) -> Tensor:
-        """Circular Gaussian complex64 numbers of unit variance.
-
-        In float32 the inverse error function ends at 5.4 standard deviations, one draw in 10⁷.
-        """
-        halves = self._bits(name, math.prod(shape)).view(torch.int32)
-        parts = halves.float().mul_((1 - 2.0**-24) * 2.0**-31).erfinv_()
+        """Circular Gaussian complex64 numbers of unit variance."""
+        parts = gaussian_parts(self.keys(name), math.prod(shape))
         return torch.view_as_complex(parts.reshape(self.count, *shape, 2))
 
-    def tabled_noise(self, name: str, table: Tensor, rows: slice, length: int) -> Tensor:
-        """Some rows of complex64 noise, drawn in pairs from a `gaussian_table`. They start at a multiple of 4."""
-        pairs = -(-length // 2)
-        shape = (rows.stop - rows.start, pairs)
-        drawn = self._choice(name, table.view(torch.complex128)[:, 0], shape, rows.start * pairs)
-        return drawn.view(torch.complex64)[..., :length]
 
-    def _choice(self, name: str, table: Tensor, shape: tuple[int, ...], skipped: int = 0) -> Tensor:
-        """Uniform draws from a table of 2**16 entries, after `skipped` others: a multiple of 4."""
-        size = math.prod(shape)
-        index = self._bits(name, -(-size // 4), skipped // 4).view(torch.uint16)[:, :size].long().reshape(-1, shape[-1])
-        # Row by row, a gather is faster than any other lookup.
-        return table.expand(len(index), -1).gather(1, index).reshape(self.count, *shape)
+def gaussian_parts(keys: Tensor, pairs: int, skipped: int = 0) -> Tensor:
+    """For each key, `pairs` pairs of float32 Gaussians of variance 1/2, after `skipped` other pairs.
+
+    In float32 the inverse error function ends at 5.4 standard deviations, one draw in 10⁷.
+    """
+    return splitmix64(keys, pairs, skipped).view(torch.int32).float().mul_((1 - 2.0**-24) * 2.0**-31).erfinv_()
+
+
+@dataclasses.dataclass(frozen=True)
+class TabledNoise:
+    """Complex64 noise in rows of `length` for each of `Stream.keys`, drawn in pairs from a `gaussian_table`."""
+
+    keys: Tensor
+    table: Tensor
+    length: int
+
+    def rows(self, rows: slice) -> Tensor:
+        """Some rows of each frame. They start at a multiple of 4."""
+        pairs, count = -(-self.length // 2), rows.stop - rows.start
+        drawn = torch.empty(len(self.keys), count, pairs, dtype=torch.complex128, device=self.keys.device)
+        _choose(self.keys, self.table.view(torch.complex128)[:, 0], drawn, rows.start * pairs)
+        return drawn.view(torch.complex64)[..., : self.length]
+
+
+def _choose(keys: Tensor, table: Tensor, out: Tensor, skipped: int = 0) -> None:
+    """Fill each key's part of `out` with uniform draws from 2**16 entries, after `skipped` others: a multiple of 4."""
+    size = out[0].numel()
+    index = splitmix64(keys, -(-size // 4), skipped // 4).view(torch.uint16)[:, :size].long()
+    # Row by row, a gather is faster than any other lookup.
+    width = out.shape[-1]
+    torch.gather(table.expand(index.numel() // width, -1), 1, index.view(-1, width), out=out.view(-1, width))
+
+
+@constant_table
+def _phasor_table(bits: int, device: torch.device) -> Tensor:
+    levels = torch.arange(2**16, dtype=torch.int32, device=device) >> (16 - bits)
+    angle = levels.float().mul_(math.tau / 2**bits)
+    return torch.complex(angle.cos(), angle.sin())
 
 
 def _some_owners(owners: Callable[[str], Tensor | None], frames: slice, name: str) -> Tensor | None:
@@ -135,6 +156,7 @@ def _some_owners(owners: Callable[[str], Tensor | None], frames: slice, name: st
     return None if found is None else found[frames]
 
 
+@constant_table
 def gaussian_table(device: torch.device) -> Tensor:
     """2**16 pairs of complex64 points that stand for two independent unit circular Gaussians.
 

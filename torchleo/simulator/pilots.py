@@ -9,19 +9,38 @@ import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 
+from torchleo.core.devices import large_table
 from torchleo.core.streams import Stream
 from torchleo.io.arrays import file_stamp, read_pilots
 from torchleo.scenario.radio import Radio
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.nr import prs_grid
+from torchleo.simulator.effects.waveform import amplified
 
 
 def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
-    """The pilots X."""
-    radio = scenario.radio
+    """The pilots X, in memory that the caller may keep."""
+    return _pilots(scenario.radio, _stamp(scenario.radio), device).clone()
+
+
+def sent_pilots(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
+    """The pilots as they leave the transmitter's amplifier. They must not be changed."""
+    radio, backoff_db = scenario.radio, scenario.effects.amplifier_backoff_db
+    if backoff_db is None:
+        return _pilots(radio, _stamp(radio), device)
+    return _amplified(radio, _stamp(radio), backoff_db, device)
+
+
+@large_table
+def _amplified(radio: Radio, stamp: tuple[int, int] | None, backoff_db: float, device: torch.device) -> Tensor:
+    return amplified(_pilots(radio, stamp, device), backoff_db)
+
+
+@large_table
+def _pilots(radio: Radio, stamp: tuple[int, int] | None, device: torch.device) -> Tensor:
     if not _on_the_papers_grid(radio):
-        return torch.tensor(_other_grid(radio)[0], device=device)[None]
+        return torch.tensor(_made(radio, stamp)[0], device=device)[None]
     if radio.pilots == "ones":
         return torch.ones(1, radio.symbols, radio.subcarriers, dtype=torch.complex64, device=device)
     stream = Stream(radio.pilot_seed, "pilots", 0, 1, device)
@@ -66,4 +85,8 @@ def _made(radio: Radio, file_stamp: tuple[int, int] | None) -> tuple[np.ndarray,
 
 def _other_grid(radio: Radio) -> tuple[np.ndarray, ResourceGrid, np.ndarray]:
     """The pilots, their layout and their energies, made again only if their file changes."""
-    return _made(radio, None if radio.pilot_file is None else file_stamp(Path(radio.pilot_file)))
+    return _made(radio, _stamp(radio))
+
+
+def _stamp(radio: Radio) -> tuple[int, int] | None:
+    return None if radio.pilot_file is None else file_stamp(Path(radio.pilot_file))

@@ -20,9 +20,7 @@ from torchleo.signal.setup import Setup
 
 def unit_gains(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames paths"]:
     """Each path's α, scaled so that the direct path's has unit magnitude."""
-    ratios = [relative_amplitude(one, cast_rays(one, truth.position[:, None])) for one in setup.surfaces]
-    delay, _ = delays_and_dopplers(setup, truth)
-    return torch.cat([torch.ones_like(ratios[0]), *ratios], -1) * phasor(-setup.numerology.carrier_hz * delay)
+    return _unit_gains(setup, truth, delays_and_dopplers(setup, truth)[0])
 
 
 def trace_paths(setup: Setup, truth: Truth, follow_satellite: bool = True) -> Paths:
@@ -31,14 +29,30 @@ def trace_paths(setup: Setup, truth: Truth, follow_satellite: bool = True) -> Pa
     The gains start at `truth.gains`, or at `unit_gains` if there are none. With `follow_satellite` they
     then change with its distance and its angle on the RIS, by about 1e-4 over a Table I frame.
     """
+    return with_array_gains(element_paths(setup, truth, follow_satellite), setup, truth)
+
+
+def element_paths(setup: Setup, truth: Truth, follow_satellite: bool = True) -> Paths:
+    """The part of `trace_paths` that no profile changes: the paths through one element of each RIS.
+
+    Their gains in the first symbol are the α.
+    """
     check_gains(setup, truth)
     delay, doppler = delays_and_dopplers(setup, truth)
-    gains = unit_gains(setup, truth) if truth.gains is None else truth.gains
+    gain = (_unit_gains(setup, truth, delay) if truth.gains is None else truth.gains)[..., None]
+    gain = gain * _amplitude_trend(setup, truth) if follow_satellite else gain.expand(-1, -1, setup.numerology.symbols)
+    return Paths(delay, doppler, gain, setup.drift())
+
+
+def with_array_gains(paths: Paths, setup: Setup, truth: Truth) -> Paths:
+    """`element_paths` times the response of each RIS to its profiles."""
     responses = [_ris_response(one, truth) for one in setup.surfaces]
-    shape = torch.stack([torch.ones_like(responses[0]), *responses], 1)
-    if follow_satellite:
-        shape = shape * _amplitude_trend(setup, truth)
-    return Paths(delay, doppler, gains[..., None] * shape, setup.drift())
+    return paths.replace(gain=paths.gain * torch.stack([torch.ones_like(responses[0]), *responses], 1))
+
+
+def _unit_gains(setup: Setup, truth: Truth, delay: Tensor) -> Tensor:
+    ratios = [relative_amplitude(one, cast_rays(one, truth.position[:, None])) for one in setup.surfaces]
+    return torch.cat([torch.ones_like(ratios[0]), *ratios], -1) * phasor(-setup.numerology.carrier_hz * delay)
 
 
 def _ris_response(setup: Setup, truth: Truth) -> Complex128[Tensor, "frames symbols"]:

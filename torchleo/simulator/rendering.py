@@ -1,101 +1,131 @@
 """Paths → samples."""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, phasor
+from torchleo.core.streams import TabledNoise
 from torchleo.signal.frames import Paths
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import delay_change, fast_time_ramp, mid_symbol_phasor, ramp_tables, table_width
+from torchleo.signal.ramps import delay_change, fast_time_ramp, ramp_tables, table_width
 
 # Paths share one inverse FFT while that distorts none by more than this, relative to its own amplitude.
 _SHARED_RAMP_ERROR = 1e-3
-# Many paths of different Dopplers share the inverse FFTs of a Taylor series, which is cut at this error.
-_SERIES_ERROR = 1e-6
-# A term of that series costs up to as much as this many paths rendered one by one.
-_PATHS_PER_TERM = 3
+# Or else they share a few. Paths so far apart in Doppler may be echoes as strong as the direct path, which is some
+# 40 dB above a RIS path. Their error is to stay as far again below that, and under the noise up to 80 dB a sample.
+_SERIES_ERROR = 1e-4
+
+
+class _Term(NamedTuple):
+    """Some paths that go through one inverse FFT."""
+
+    paths: slice
+    gain: Complex[Tensor, "frames symbols paths"]
+    ramp: Complex[Tensor, "frames 1 samples"]
+    """What multiplies the samples of each symbol."""
 
 
 class Renderer:
-    """Makes the samples of these paths, differentiably, from small tables that are built once.
+    """Makes the samples of these paths, differentiably, a few symbols at a time.
 
     Y[l,κ] = Σ_paths gain[l]·exp(j2π fc ν κ/(KΔf))·IDFT_k{X[l,k]·exp(-j2πkΔfτ)·exp(j2π(fc + kΔf)ν l T_sym)}[κ]
     """
 
     def __init__(self, paths: Paths, numerology: Numerology, dtype: torch.dtype) -> None:
+        change = delay_change(numerology, paths.doppler, paths.drift)
+        gain = paths.gain * phasor(-numerology.carrier_hz * change) / math.sqrt(numerology.subcarriers)
+        if numerology.phase_compensation:
+            gain = gain * numerology.compensation(gain.device)
+        gain, self.dtype = gain.mT.to(dtype).contiguous(), dtype
+        self.slope = (-numerology.subcarrier_spacing_hz * (paths.delay[..., None] + change)).mT.contiguous()
         spread = paths.doppler_spread * numerology.fast_time_hz / numerology.subcarrier_spacing_hz
         count = paths.delay.shape[1]
-        if math.tau * spread / math.sqrt(12) <= _SHARED_RAMP_ERROR:
-            self.tables = [_tables(paths, slice(None), numerology, dtype)]
-        elif terms := _series_length(spread, (count - 1) // _PATHS_PER_TERM):
-            self.tables = _series_tables(paths, terms, numerology, dtype)
+        if terms := _series_length(spread, count):
+            self.terms = _series(gain, paths.doppler, terms, numerology)
         else:
-            self.tables = [_tables(paths, slice(index, index + 1), numerology, dtype) for index in range(count)]
+            ramps, each = fast_time_ramp(numerology, paths.doppler, dtype), (slice(p, p + 1) for p in range(count))
+            self.terms = [_Term(path, gain[..., path], ramps[:, path]) for path in each]
 
     @staticmethod
-    def bytes_per_frame(paths: Paths, numerology: Numerology) -> int:
-        """Of the tables, while they are built."""
-        return 48 * paths.delay.shape[1] * numerology.symbols * math.isqrt(numerology.subcarriers)
+    def table_bytes(paths: Paths, numerology: Numerology) -> int:
+        """Of one symbol's tables, while they are built."""
+        return 48 * paths.delay.shape[1] * math.isqrt(numerology.subcarriers)
 
     def __call__(
         self,
         pilots: Complex[Tensor, "#frames symbols subcarriers"],
-        noise: Complex[Tensor, "frames symbols subcarriers"] | None = None,
-        out: Complex[Tensor, "frames symbols subcarriers"] | None = None,
-        frames: slice = slice(None),
         symbols: slice = slice(None),
+        noise: TabledNoise | None = None,
+        out: Complex[Tensor, "frames symbols subcarriers"] | None = None,
     ) -> Complex[Tensor, "frames symbols subcarriers"]:
-        """The samples of some frames and symbols; the tensors given hold only those.
+        """The samples of some symbols; `pilots` and `out` hold only those.
 
-        `noise` is white noise on the subcarriers, scaled by 1/√K, and is used up. It is just as white in the samples.
+        `noise` is white noise on the subcarriers, scaled by 1/√K. It is just as white in the samples.
         """
+        count = pilots.shape[-1]
+        coarse, fine = ramp_tables(self.slope[:, symbols], count, table_width(count), self.dtype)
 
-        def factors(coarse: Tensor, fine: Tensor, ramp: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-            channel = (coarse[frames, symbols].mT @ fine[frames, symbols]).flatten(-2)[..., : pilots.shape[-1]]
-            spectrum = channel * pilots if noise is None else noise.addcmul_(channel, pilots)
-            return torch.fft.ifft(spectrum, norm="forward"), ramp[frames]
+        def transformed(term: _Term, noise: TabledNoise | None) -> Tensor:
+            weighted = coarse[:, :, term.paths] * term.gain[:, symbols, :, None]
+            channel = (weighted.mT @ fine[:, :, term.paths]).flatten(-2)[..., :count]
+            spectrum = channel * pilots if noise is None else noise.rows(symbols).addcmul_(channel, pilots)
+            return torch.fft.ifft(spectrum, norm="forward")
 
-        samples = torch.mul(*factors(*self.tables[0], noise), out=out)
-        for tables in self.tables[1:]:
-            samples.addcmul_(*factors(*tables, None))
+        samples = torch.mul(transformed(self.terms[0], noise), self.terms[0].ramp, out=out)
+        for term in self.terms[1:]:
+            samples.addcmul_(transformed(term, None), term.ramp)
         return samples
 
 
-def _series_length(spread: float, most: int) -> int | None:
-    """The terms needed for Dopplers up to `spread` subcarriers apart, or None if that is more than `most`."""
+def _series_length(spread: float, paths: int) -> int | None:
+    """The terms of `_series` for Dopplers up to `spread` subcarriers apart; None if no fewer than the paths."""
     error = 1.0
-    for terms in range(1, most + 1):
-        error *= math.pi * spread / terms
-        if error <= _SERIES_ERROR:
+    for terms in range(1, paths):
+        # The error of interpolation: (largest phase)ⁿ/n! times the RMS of the Legendre polynomial xⁿ + ...
+        error *= math.pi * spread / 2 / math.sqrt(4 * terms**2 - 1)
+        # The first path is made exact by moving its error to the others. In an odd order the two may add.
+        if error * (1 + terms % 2) <= (_SHARED_RAMP_ERROR if terms == 1 else _SERIES_ERROR):
             return terms
     return None
 
 
-def _series_tables(
-    paths: Paths, terms: int, numerology: Numerology, dtype: torch.dtype
-) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """`_tables` of all paths, for each term of exp(jθx): θ is a path's own turn over a symbol, and |x| ≤ 1/2."""
-    tables = [_tables(paths, slice(None), numerology, dtype)]
-    cycles = (paths.doppler - paths.doppler[:, :1]) * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)
-    turn = (1j * math.tau * cycles).to(dtype)[:, None, :, None]
-    time = (centred_range(numerology.subcarriers, paths.device) / numerology.subcarriers).to(dtype)
-    for order in range(1, terms):
-        coarse, fine, ramp = tables[-1]
-        tables.append((coarse * (turn / order), fine, ramp * time))
-    return tables
+def _series(gain: Tensor, doppler: Tensor, terms: int, numerology: Numerology) -> list[_Term]:
+    """Terms that interpolate each path's turn within a symbol, against the first path's, between Gauss's nodes.
+
+    The first term is the channel at the first node, under the first path's ramp, so that path and the noise are exact.
+    The others add what the channel has changed by at their nodes, under the ramp of the middle Doppler.
+    """
+    nodes, weights = _interpolation(terms, numerology.subcarriers, gain.device)
+    offset = doppler - doppler[:, :1]
+    cycles = nodes * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)
+    turned = phasor(offset[:, None, :, None] * cycles)
+    series = [
+        _Term(slice(None), gain * turned[..., 0].to(gain.dtype), fast_time_ramp(numerology, doppler[:, :1], gain.dtype))
+    ]
+    if terms > 1:
+        middle = (offset.amax(1, keepdim=True) + offset.amin(1, keepdim=True)) / 2
+        ramp = fast_time_ramp(numerology, doppler[:, :1] + middle, gain.dtype)
+        changes = ((turned - turned[..., :1]) * phasor(-middle[..., None, None] * cycles)).to(gain.dtype)
+        for node in range(1, terms):
+            series.append(
+                _Term(slice(1, None), (gain * changes[..., node])[..., 1:], ramp * weights[node].to(gain.dtype))
+            )
+    return series
 
 
-def _tables(paths: Paths, chosen: slice, numerology: Numerology, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """The two factors of the chosen paths' channel, and the first one's fast-time Doppler, which they are to share."""
-    count, doppler = numerology.subcarriers, paths.doppler[:, chosen]
-    change = delay_change(numerology, doppler, paths.drift)
-    gain = paths.gain[:, chosen] * phasor(-numerology.carrier_hz * change)
-    gain = gain * (mid_symbol_phasor(numerology, doppler - doppler[:, :1]) / math.sqrt(count))[..., None]
-    if numerology.phase_compensation:
-        gain = gain * numerology.compensation(gain.device)
-    slope = -numerology.subcarrier_spacing_hz * (paths.delay[:, chosen, None] + change)
-    coarse, fine = ramp_tables(slope.mT.contiguous(), count, table_width(count), dtype)
-    return coarse * gain.mT.to(dtype)[..., None], fine, fast_time_ramp(numerology, doppler[:, :1], dtype)
+@constant_table
+def _interpolation(terms: int, samples: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The Gauss-Legendre nodes, in symbols from the first sample, and each one's Lagrange polynomial at the samples."""
+    nodes = (np.polynomial.legendre.leggauss(terms)[0] / 2).tolist()
+    time = centred_range(samples, device) / samples
+    weights = [
+        math.prod(((time - other) / (node - other) for other in nodes if other != node), start=torch.ones_like(time))
+        for node in nodes
+    ]
+    return torch.stack([node - time[0] for node in nodes]), torch.stack(weights)

@@ -11,24 +11,23 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.batch import compact
-from torchleo.core.devices import empty_samples, in_chunks, resolve_device, row_blocks
+from torchleo.core.devices import empty_samples, in_tiled_chunks, resolve_device, row_blocks
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB, check_bytes
 from torchleo.core.phases import power
-from torchleo.core.streams import Stream, gaussian_table
+from torchleo.core.streams import Stream, TabledNoise, gaussian_table
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.orbit import orbital_speed
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames, Paths, Truth
 from torchleo.signal.setup import Setup
-from torchleo.simulator.effects.chain import apply_effects
+from torchleo.simulator.effects.chain import apply_effects, traced
 from torchleo.simulator.effects.multipath.from_file import warn_of_missing_elevations
 from torchleo.simulator.effects.prefix import warn_of_late_paths
-from torchleo.simulator.effects.state import Propagation
-from torchleo.simulator.effects.waveform import add_phase_noise, amplified
+from torchleo.simulator.effects.waveform import PhaseNoise
 from torchleo.simulator.link_budget import carrier_to_noise_db
-from torchleo.simulator.pilots import grid_of, pilots_of, symbol_energies
-from torchleo.simulator.propagation import trace_paths, unit_gains
+from torchleo.simulator.pilots import grid_of, pilots_of, sent_pilots, symbol_energies
+from torchleo.simulator.propagation import trace_paths
 from torchleo.simulator.rendering import Renderer
 from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of
 from torchleo.simulator.sequence import Timeline
@@ -106,10 +105,9 @@ def draw_channel(
     warn_of_missing_elevations(scenario, stream.split)
     scene = draw_scene(scenario, stream, position)
     setup, truth = scene.setup, scene.truth
-    gains = unit_gains(setup, truth)
-    paths = trace_paths(setup, truth.replace(gains=gains))
+    clean = traced(setup, truth)
     pilot_energies = symbol_energies(scenario, stream.device)
-    energy_db = 10 * (power(paths.gain).sum(1) @ pilot_energies).log10()
+    energy_db = 10 * (power(clean.paths.gain).sum(1) @ pilot_energies).log10()
     if snr_db is None:
         watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
         length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
@@ -119,7 +117,6 @@ def draw_channel(
         level_db = level_db - 10 * (pilot_energies.sum() / cells).log10()
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
-    clean = Propagation(setup, truth, paths, gains)
     if scenario.sequence is None:
         true = apply_effects(clean, scenario.effects, stream)
     else:
@@ -141,26 +138,24 @@ def render_frames(
 ) -> Frames:
     """The samples of a scene that `draw_channel` made from the same stream. `out` is as for `simulate`."""
     setup, paths = scene.setup, paths_of(scene.truth)
-    numerology = setup.numerology
-    pilots = pilots_of(scenario, stream.device)
-    sent = amplified(pilots, scenario.effects)
+    numerology, effects = setup.numerology, scenario.effects
+    pilots, sent = pilots_of(scenario, stream.device), sent_pilots(scenario, stream.device)
     count = numerology.subcarriers
     shape = (stream.count, numerology.symbols, count)
     samples = empty_samples(shape, stream.device) if out is None else _checked_out(out, shape, pilots.device)
-    table = gaussian_table(stream.device) / math.sqrt(count)
+    table, keys = gaussian_table(stream.device) / math.sqrt(count), stream.keys("noise")
+    row_bytes = max(8 * count, Renderer.table_bytes(paths, numerology))
 
-    def fill(frames: slice) -> None:
-        render, draws, out = Renderer(paths[frames], numerology, torch.complex64), stream[frames], samples[frames]
+    def fill(at: slice) -> None:
+        render, chunk = Renderer(paths[at], numerology, torch.complex64), samples[at]
+        white = TabledNoise(keys[at], table, count) if noise else None
+        walk = PhaseNoise(numerology, effects, stream[at]) if effects.phase_noise_linewidth_hz else None
+        for rows in row_blocks(numerology.symbols, len(chunk) * row_bytes, stream.device):
+            render(sent[:, rows], rows, white, chunk[:, rows])
+            if walk is not None:
+                walk.turn(chunk[:, rows], rows)
 
-        def fill_few(at: slice) -> None:
-            for rows in row_blocks(numerology.symbols, 8 * count, stream.device):
-                drawn = draws[at].tabled_noise("noise", table, rows, count) if noise else None
-                render(sent[:, rows], drawn, out[at, rows], at, rows)
-            add_phase_noise(out[at], numerology, scenario.effects, draws[at])
-
-        list(in_chunks(fill_few, draws.count, 3 * numerology.frame_bytes, stream.device, cached=True))
-
-    list(in_chunks(fill, stream.count, Renderer.bytes_per_frame(paths, numerology), stream.device, cached=True))
+    list(in_tiled_chunks(fill, stream.count, 4 * numerology.symbols * row_bytes, stream.device))
     return Frames(samples, pilots.expand_as(samples), setup).with_grid(grid_of(scenario))
 
 

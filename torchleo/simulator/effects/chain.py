@@ -7,17 +7,15 @@ from torch import Tensor
 
 from torchleo.core.streams import Stream
 from torchleo.scenario.effects import Effects
+from torchleo.signal.frames import Paths, Truth
+from torchleo.signal.setup import Setup
 from torchleo.simulator.effects import atmosphere, elements, pose
 from torchleo.simulator.effects.multipath import from_file, obstacles, ris_leg, tdl, tr38811
 from torchleo.simulator.effects.state import Propagation
-from torchleo.simulator.propagation import trace_paths, unit_gains
+from torchleo.simulator.propagation import element_paths, with_array_gains
 
-ON_SURFACE = (
-    pose.mounting_error,
-    elements.phase_dependent_amplitude,
-    elements.failed_pixels,
-    elements.mutual_coupling,
-)
+ON_POSE = (pose.mounting_error,)
+ON_PROFILE = (elements.phase_dependent_amplitude, elements.failed_pixels, elements.mutual_coupling)
 ON_DIRECT_PATH = (
     tdl.tapped_delay_line,
     tr38811.stochastic_channel,
@@ -28,6 +26,12 @@ ON_RIS_PATH = (ris_leg.ris_echoes, obstacles.ground_bounce, obstacles.blockage)
 ON_ALL_PATHS = (atmosphere.attenuation_and_delay, atmosphere.scintillation)
 
 
+def traced(setup: Setup, truth: Truth, known: Paths | None = None) -> Propagation:
+    """The paths of a geometry before any effect on them. Its `element_paths` may be `known` already."""
+    bare = element_paths(setup, truth) if known is None else known
+    return Propagation(setup, truth, with_array_gains(bare, setup, truth), bare.gain[..., 0], element_paths=bare)
+
+
 def apply_effects(clean: Propagation, effects: Effects, stream: Stream) -> Propagation:
     """The true geometry and paths, from those that the receiver's model has.
 
@@ -36,13 +40,12 @@ def apply_effects(clean: Propagation, effects: Effects, stream: Stream) -> Propa
     truth, states = clean.truth, list[Propagation]()
     for index, setup in enumerate(pose.ephemeris_error(clean.setup, effects, stream).surfaces):
         own = dataclasses.replace(stream, surface=index)
-        for change in ON_SURFACE:
+        for change in ON_POSE:
             setup = change(setup, effects, own)
-        state = (
-            clean
-            if setup is clean.setup
-            else Propagation(setup, truth, trace_paths(setup, truth), unit_gains(setup, truth))
-        )
+        known = clean.element_paths if setup is clean.setup else None
+        for change in ON_PROFILE:
+            setup = change(setup, effects, own)
+        state = clean if setup is clean.setup else traced(setup, truth, known)
         if not states:
             for effect in ON_DIRECT_PATH:
                 state = effect(state, effects, own)

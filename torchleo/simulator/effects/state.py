@@ -22,6 +22,8 @@ class Propagation:
     """α of the direct path and of each RIS path."""
     ris_shadowing: Float64[Tensor, " frames"] | None = None
     """The factor by which shadowing has scaled the RIS path. Every other path through the surface shares it."""
+    element_paths: Paths | None = None
+    """The paths before the surfaces' responses, if they are kept: other profiles then need no new trace."""
 
     @property
     def elevation(self) -> Float64[Tensor, " frames"]:
