@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchleo.core.devices import constant_table, empty_samples, in_chunks
 from torchleo.core.errors import InputError
+from torchleo.core.fused.switch import fused_passes
 
 # The algorithm's constants, as signed integers: torch has no unsigned 64-bit arithmetic.
 _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
@@ -28,6 +29,8 @@ _LATTICE_STEP = 5063
 
 def splitmix64(state: Tensor, count: int, skipped: int = 0) -> Tensor:
     """`count` outputs of SplitMix64 from each `state`, after `skipped` others, along a new last axis."""
+    if fused := fused_passes(state.numel() * count, state):
+        return fused.splitmix64(state, count, skipped)
     steps = torch.arange(skipped + 1, skipped + count + 1, device=state.device)
     return _mix(state[..., None] + steps.mul_(_INCREMENT))
 
@@ -102,7 +105,14 @@ class Stream:
         drawn = empty_samples((self.count, *shape), self.device)
         # Gathering them as integers is twice as fast.
         table, rows = _phasor_table(bits, self.device).view(torch.int64), drawn.view(torch.int64)
-        list(in_chunks(lambda at: _choose(keys[at], table, rows[at]), self.count, 64 * size, self.device, cached=True))
+        if fused := fused_passes(drawn.numel(), keys, table):
+            fused.choose(rows, keys, table)
+        else:
+            list(
+                in_chunks(
+                    lambda at: _choose(keys[at], table, rows[at]), self.count, 64 * size, self.device, cached=True
+                )
+            )
         return drawn
 
     def complex_normal(self, name: str, *shape: int) -> Tensor:

@@ -15,7 +15,6 @@ from torchleo.receiver.fine_synchronisation import synchronised_snapshot
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
-from torchleo.signal.ramps import block_sums
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, nominal_focus
 
@@ -44,7 +43,7 @@ def acquire(frames: Frames) -> Snapshot:
         demodulate = Demodulator(frames[at], scale[at], doppler[at])
         coarse, fine = band_tables(delay[at], doppler[at], None if drift is None else drift[at], bands[at], focus)
         tiles = row_blocks(numerology.symbols, 8 * len(fine) * numerology.subcarriers, frames.device)
-        sums = [block_sums(demodulate(slice(None), rows), coarse[:, rows], fine[:, rows]) for rows in tiles]
+        sums = [demodulate.summed(slice(None), rows, coarse[:, rows], fine[:, rows]) for rows in tiles]
         return [torch.cat(sums, 1)]
 
     (data,) = joined(in_tiled_chunks(sum_bands, len(frames), 3 * numerology.frame_bytes, frames.device))

@@ -11,6 +11,7 @@ from jaxtyping import Complex64, Float, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table, in_chunks, joined
+from torchleo.core.fused.switch import fused_passes
 from torchleo.core.peaks import parabola_peak, peak_of_tone
 from torchleo.core.phases import centred_range, phasor, power, power_of_spent, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -20,7 +21,7 @@ from torchleo.receiver.first_path import bins_to_first_path, sidelobe_envelope
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import ramp, ramp_from, ramp_tables, table_width
+from torchleo.signal.ramps import ramp, ramp_tables, table_width
 from torchleo.signal.snapshot import centred_times
 
 # A quarter of a Table I frame, which finds the direct path 20 dB below the SNR that a position needs.
@@ -130,7 +131,7 @@ class _DelayDopplerMap:
 
         def work(at: slice) -> tuple[Tensor, ...]:
             tables = ramp_tables(slope[at], subcarriers, table_width(subcarriers), offset=offset[at])
-            spectrum = demodulate(at, self.rows).mul_(ramp_from(*tables, subcarriers))
+            spectrum = demodulate.aligned(at, self.rows, *tables)
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
             candidates = bins if in_window is None else bins * in_window[at, :, None]
             strongest = _highest_peak(candidates)
@@ -212,7 +213,8 @@ def _highest_peak(bins: Complex64[Tensor, "frames dopplers delays"]) -> Int64[Te
     dopplers, delays = bins.shape[1:]
     # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist of delays.
     parts = torch.view_as_real(bins).flatten(-2)
-    rough = torch.maximum(parts.amax(1), -parts.amin(1))
+    fused = fused_passes(bins.numel(), parts)
+    rough = fused.largest_magnitudes(parts) if fused else torch.maximum(parts.amax(1), -parts.amin(1))
     shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, delays), sorted=False).indices
     heights = doppler_peak_heights(bins.gather(2, shortlist[:, None].expand(-1, dopplers, -1)).mT)
     return shortlist.gather(1, heights.argmax(-1, keepdim=True))[:, 0]

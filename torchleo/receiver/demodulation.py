@@ -1,6 +1,7 @@
 """From time-domain samples to the subcarriers, and from those to sub-band sums."""
 
 import math
+from types import ModuleType
 
 import torch
 from jaxtyping import Complex64, Float64
@@ -8,13 +9,14 @@ from torch import Tensor
 
 from torchleo.core.batch import compact
 from torchleo.core.devices import constant_table
+from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import delay_change, fast_time_ramp, ramp_tables
+from torchleo.signal.ramps import block_sums, delay_change, fast_time_ramp, ramp_from, ramp_tables
 
 
 class Demodulator:
@@ -32,6 +34,24 @@ class Demodulator:
         """The matched-filter output in each cell of the grid."""
         return torch.fft.fft(self.samples(at, symbols)).mul_(self.pilots(at, symbols).conj())
 
+    def aligned(
+        self, at: slice, symbols: slice, coarse: Tensor, fine: Tensor
+    ) -> Complex64[Tensor, "frames symbols subcarriers"]:
+        """That output times the ramp of these `ramp_tables`."""
+        if fused := self._fused(coarse, fine):
+            spectrum = torch.fft.fft(self.samples(at, symbols)).contiguous()
+            fused.align(spectrum, self.pilots(at, symbols), coarse, fine)
+            return spectrum
+        return self(at, symbols).mul_(ramp_from(coarse, fine, self.frames.setup.numerology.subcarriers))
+
+    def summed(
+        self, at: slice, symbols: slice, coarse: Tensor, fine: Tensor
+    ) -> Complex64[Tensor, "frames symbols blocks"]:
+        """The `block_sums` of that output."""
+        if fused := self._fused(coarse, fine):
+            return fused.matched_sums(torch.fft.fft(self.samples(at, symbols)), self.pilots(at, symbols), coarse, fine)
+        return block_sums(self(at, symbols), coarse, fine)
+
     def samples(self, at: slice, symbols: slice) -> Complex64[Tensor, "frames symbols samples"]:
         """The samples as they go into the DFT."""
         return (self.frames.samples[at, symbols] * self._factor[at]).to(torch.complex64)
@@ -42,6 +62,10 @@ class Demodulator:
         if numerology.phase_compensation:
             pilots = pilots * _compensation(numerology, pilots.dtype, pilots.device)[symbols]
         return pilots.to(torch.complex64)
+
+    def _fused(self, coarse: Tensor, fine: Tensor) -> ModuleType | None:
+        given = (self.frames.samples, self.frames.pilots, self._factor, coarse, fine)
+        return fused_passes(coarse.numel() * fine.shape[-1], *given)
 
 
 @constant_table

@@ -9,6 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
+from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import centred_range, phasor
 from torchleo.core.streams import TabledNoise
 from torchleo.signal.frames import Paths
@@ -73,14 +74,24 @@ class Renderer:
 
         def transformed(term: _Term, noise: TabledNoise | None) -> Tensor:
             weighted = coarse[:, :, term.paths] * term.gain[:, symbols, :, None]
-            channel = (weighted.mT @ fine[:, :, term.paths]).flatten(-2)[..., :count]
-            spectrum = channel * pilots if noise is None else noise.rows(symbols).addcmul_(channel, pilots)
-            return torch.fft.ifft(spectrum, norm="forward")
+            channel = (weighted.mT @ fine[:, :, term.paths]).flatten(-2)
+            return torch.fft.ifft(_spectrum(channel, pilots, noise, symbols), norm="forward")
 
         samples = torch.mul(transformed(self.terms[0], noise), self.terms[0].ramp, out=out)
         for term in self.terms[1:]:
             samples.addcmul_(transformed(term, None), term.ramp)
         return samples
+
+
+def _spectrum(channel: Tensor, pilots: Tensor, noise: TabledNoise | None, symbols: slice) -> Tensor:
+    """The channel times the pilots, plus the noise of these symbols. The channel is used up."""
+    count = pilots.shape[-1]
+    if noise is None:
+        return channel[..., :count] * pilots
+    if fused := fused_passes(channel.numel(), channel, pilots):
+        fused.transmit(channel, pilots, noise.keys, noise.table, symbols.start)
+        return channel[..., :count]
+    return noise.rows(symbols).addcmul_(channel[..., :count], pilots)
 
 
 def _series_length(spread: float, paths: int) -> int | None:

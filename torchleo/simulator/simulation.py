@@ -153,7 +153,7 @@ def render_frames(
         for rows in row_blocks(numerology.symbols, len(chunk) * row_bytes, stream.device):
             render(sent[:, rows], rows, white, chunk[:, rows])
             if walk is not None:
-                walk.turn(chunk[:, rows], rows)
+                walk.turn(chunk, rows)
 
     list(in_tiled_chunks(fill, stream.count, 4 * numerology.symbols * row_bytes, stream.device))
     return Frames(samples, pilots.expand_as(samples), setup).with_grid(grid_of(scenario))

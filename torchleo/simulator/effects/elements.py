@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchleo.core.devices import empty_samples, in_chunks
+from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import phasor
 from torchleo.core.streams import Stream
 from torchleo.geometry.surface import cosines_of, per_axis, steering
@@ -26,6 +27,8 @@ def phase_dependent_amplitude(setup: Setup, effects: Effects, stream: Stream) ->
     offset = 0.43 * math.pi
 
     def lossy(profile: Tensor, at: slice, out: Tensor) -> None:
+        if fused := fused_passes(profile.numel(), profile):
+            return fused.lossy_elements(out, profile, offset, effects.min_amplitude)
         # (sin(θ - offset) + 1)/2 is this sum times sin(offset)/2, a factor that is put in after the power.
         shape = torch.mul(profile.imag, 1 / math.tan(offset)).sub_(profile.real).add_(1 / math.sin(offset))
         shape.clamp_min_(1e-12).log_().mul_(1.6).exp_().mul_(

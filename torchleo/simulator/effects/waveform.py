@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.devices import constant_table
+from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import power
 from torchleo.core.streams import Stream, gaussian_parts
 from torchleo.scenario.effects import Effects
@@ -41,8 +42,8 @@ class PhaseNoise:
         self.reached = torch.zeros(stream.count, 1, dtype=torch.float64, device=stream.device)
 
     def turn(self, samples: Complex64[Tensor, "frames symbols samples"], symbols: slice) -> None:
-        """Turn the samples of these symbols in place. Each call takes the symbols that follow those of the last."""
-        _, rows, count = samples.shape
+        """Turn these symbols of whole frames in place. Each call takes the symbols that follow those of the last."""
+        _, rows, count = samples[:, symbols].shape
         pairs = -(-count // 2)
         steps = gaussian_parts(self.keys, rows * pairs, symbols.start * pairs).unflatten(1, (rows, -1))[..., :count]
         steps[..., 0] *= self.first_steps[symbols]
@@ -50,8 +51,12 @@ class PhaseNoise:
         gained = self.step * within[..., -1].double()
         ends = self.reached + gained.cumsum(-1)
         self.reached = ends[:, -1:]
-        angle = torch.add((ends - gained).remainder(math.tau).float()[..., None], within, alpha=self.step, out=within)
-        samples.mul_(torch.complex(angle.cos(), angle.sin_()))
+        begin = (ends - gained).remainder(math.tau)
+        if fused := fused_passes(within.numel(), samples, within):
+            fused.turn(samples, symbols.start, begin, within, self.step)
+        else:
+            angle = torch.add(begin.float()[..., None], within, alpha=self.step, out=within)
+            samples[:, symbols].mul_(torch.complex(angle.cos(), angle.sin_()))
 
 
 @constant_table
