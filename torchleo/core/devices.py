@@ -21,7 +21,7 @@ _CPU_BUDGET_MB = 96
 _GPU_BUDGET_MB = 2048
 _LINE_BYTES = 64
 # The rest were chosen by the benchmark, on the processor of docs/performance.md.
-_ROW_BLOCK_BYTES = 2**22
+_ROW_BLOCK_BYTES = 2**23
 _TILE_FRAMES = 8
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
 _MOST_TABLES, _MOST_LARGE_TABLES = 64, 2

@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import centred_range
+from torchleo.core.phases import centred_range, power
 
 # Two cells cover the coarse search's errors. On a grid this fine, a parabola finds the peak to 1e-5 of a cell.
 _CELLS = 2
@@ -25,7 +25,7 @@ def peak_of_tone(
     coefficients are the signal's moments, so a fine grid costs little however many points there are.
     """
     to_coefficients, powers, grid = _tone_tables(cycles, cell)
-    heights = (signal.to(torch.complex128) @ to_coefficients @ powers).abs()
+    heights = power(signal.to(torch.complex128) @ to_coefficients @ powers)
     best = heights.argmax(-1)
     return grid[best].add_(parabola_peak(heights, best), alpha=cell / _STEPS_PER_CELL)
 

@@ -10,7 +10,7 @@ from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.coarse_search import coarse_search
-from torchleo.receiver.demodulation import Demodulator, band_tables, input_scale
+from torchleo.receiver.demodulation import Demodulator, band_ramp, band_weights, input_scale
 from torchleo.receiver.fine_synchronisation import synchronised_snapshot
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
@@ -38,15 +38,19 @@ def acquire(frames: Frames) -> Snapshot:
     known_delay, known_doppler = satellite_to_ris(setup)
     drift, focus = setup.drift(), nominal_focus(setup)
     delay, doppler = coarse_search(frames, scale, known_doppler, drift)
+    demodulate = Demodulator(frames, scale, doppler)
+    slope, offset = band_ramp(delay, doppler, drift, numerology, focus)
 
     def sum_bands(at: slice) -> list[Tensor]:
-        demodulate = Demodulator(frames[at], scale[at], doppler[at])
-        coarse, fine = band_tables(delay[at], doppler[at], None if drift is None else drift[at], bands[at], focus)
-        tiles = row_blocks(numerology.symbols, 8 * len(fine) * numerology.subcarriers, frames.device)
-        sums = [demodulate.summed(slice(None), rows, coarse[:, rows], fine[:, rows]) for rows in tiles]
-        return [torch.cat(sums, 1)]
+        tiles = row_blocks(numerology.symbols, 8 * (at.stop - at.start) * numerology.subcarriers, frames.device)
+        return [
+            torch.cat(
+                [demodulate.summed(at, rows, slope[at, rows], offset[at, rows], bands.width) for rows in tiles], 1
+            )
+        ]
 
     (data,) = joined(in_tiled_chunks(sum_bands, len(frames), 3 * numerology.frame_bytes, frames.device))
+    data.mul_(band_weights(bands, focus, frames.device))
     # Delays repeat, so take the one nearest to the known delay of the RIS.
     expected = known_delay.sub(known_doppler, alpha=numerology.mid_time)
     delay = expected + bands.wrapped(delay - expected)

@@ -21,7 +21,7 @@ from torchleo.receiver.first_path import bins_to_first_path, sidelobe_envelope
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import ramp, ramp_tables, table_width
+from torchleo.signal.ramps import ramp
 from torchleo.signal.snapshot import centred_times
 
 # A quarter of a Table I frame, which finds the direct path 20 dB below the SNR that a position needs.
@@ -130,8 +130,7 @@ class _DelayDopplerMap:
         in_window = allowed(count, -1)
 
         def work(at: slice) -> tuple[Tensor, ...]:
-            tables = ramp_tables(slope[at], subcarriers, table_width(subcarriers), offset=offset[at])
-            spectrum = demodulate.aligned(at, self.rows, *tables)
+            spectrum = demodulate.aligned(at, self.rows, slope[at], offset[at])
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
             candidates = bins if in_window is None else bins * in_window[at, :, None]
             strongest = _highest_peak(candidates)
@@ -141,7 +140,7 @@ class _DelayDopplerMap:
             first = strongest - bins_to_first_path(doppler_peak_heights(earlier), self.sidelobes[at])
             return first % self.delay_bins, *(_columns(bins, column, _NEIGHBOURS) for column in (first, strongest))
 
-        column, *near = joined(in_chunks(work, len(cfo), 48 * count * self.delay_bins, cfo.device, cached=True))
+        column, *near = joined(in_chunks(work, len(cfo), 24 * count * self.delay_bins, cfo.device, cached=True))
         peaks = [_interpolated(one, allowed(4 * count, 1), self.delay_bins > subcarriers) for one in near]
         # The guesses of the CFO are compared by the strongest path, whichever each of them takes for the first.
         (_, from_column, cycles), height = peaks[0], peaks[-1][0]

@@ -16,7 +16,7 @@ from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import block_sums, delay_change, fast_time_ramp, ramp_from, ramp_tables
+from torchleo.signal.ramps import block_sums, delay_change, fast_time_ramp, ramp_from, ramp_tables, table_width
 
 
 class Demodulator:
@@ -35,22 +35,25 @@ class Demodulator:
         return torch.fft.fft(self.samples(at, symbols)).mul_(self.pilots(at, symbols).conj())
 
     def aligned(
-        self, at: slice, symbols: slice, coarse: Tensor, fine: Tensor
+        self, at: slice, symbols: slice, slope: Tensor, offset: Tensor
     ) -> Complex64[Tensor, "frames symbols subcarriers"]:
-        """That output times the ramp of these `ramp_tables`."""
-        if fused := self._fused(coarse, fine):
+        """That output times exp(j2π·(offset + slope·k)), with a slope and an offset for each of these symbols."""
+        if fused := self._fused(slope, offset):
             spectrum = torch.fft.fft(self.samples(at, symbols)).contiguous()
-            fused.align(spectrum, self.pilots(at, symbols), coarse, fine)
+            fused.align(spectrum, self.pilots(at, symbols), slope, offset)
             return spectrum
-        return self(at, symbols).mul_(ramp_from(coarse, fine, self.frames.setup.numerology.subcarriers))
+        count = self.frames.setup.numerology.subcarriers
+        return self(at, symbols).mul_(ramp_from(*ramp_tables(slope, count, table_width(count), offset=offset), count))
 
     def summed(
-        self, at: slice, symbols: slice, coarse: Tensor, fine: Tensor
+        self, at: slice, symbols: slice, slope: Tensor, offset: Tensor, width: int
     ) -> Complex64[Tensor, "frames symbols blocks"]:
-        """The `block_sums` of that output."""
-        if fused := self._fused(coarse, fine):
-            return fused.matched_sums(torch.fft.fft(self.samples(at, symbols)), self.pilots(at, symbols), coarse, fine)
-        return block_sums(self(at, symbols), coarse, fine)
+        """What `aligned` gives, summed over each block of `width` subcarriers."""
+        if fused := self._fused(slope, offset):
+            spectrum = torch.fft.fft(self.samples(at, symbols))
+            return fused.matched_sums(spectrum, self.pilots(at, symbols), slope, offset, width)
+        tables = ramp_tables(slope, self.frames.setup.numerology.subcarriers, width, offset=offset)
+        return block_sums(self(at, symbols), *tables)
 
     def samples(self, at: slice, symbols: slice) -> Complex64[Tensor, "frames symbols samples"]:
         """The samples as they go into the DFT."""
@@ -63,9 +66,9 @@ class Demodulator:
             pilots = pilots * _compensation(numerology, pilots.dtype, pilots.device)[symbols]
         return pilots.to(torch.complex64)
 
-    def _fused(self, coarse: Tensor, fine: Tensor) -> ModuleType | None:
-        given = (self.frames.samples, self.frames.pilots, self._factor, coarse, fine)
-        return fused_passes(coarse.numel() * fine.shape[-1], *given)
+    def _fused(self, slope: Tensor, offset: Tensor) -> ModuleType | None:
+        samples = self.frames.samples
+        return fused_passes(slope.numel() * samples.shape[-1], samples, self.frames.pilots, self._factor, slope, offset)
 
 
 @constant_table
@@ -91,18 +94,33 @@ def band_tables(
 
     They sum each band in phase for a path that is `focus` metres longer, and keep the noise variance.
     """
-    numerology, device = bands.numerology, delay.device
+    numerology = bands.numerology
+    slope, offset = band_ramp(delay, doppler, drift, numerology, focus)
+    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width, offset=offset)
+    return coarse * band_weights(bands, focus, delay.device), fine
+
+
+def band_ramp(
+    delay: Float64[Tensor, " frames"],
+    doppler: Float64[Tensor, " frames"],
+    drift: Float64[Tensor, "frames symbols"] | None,
+    numerology: Numerology,
+    focus: float,
+) -> tuple[Float64[Tensor, "frames symbols"], Float64[Tensor, "frames symbols"]]:
+    """The slope and the offset, in cycles, of the ramp in `band_tables`."""
     change = delay_change(numerology, doppler[:, None], drift)[:, 0]
     start = delay.add(doppler, alpha=numerology.mid_time) + focus / SPEED_OF_LIGHT
-    slope = (start[:, None] + change).mul_(numerology.subcarrier_spacing_hz)
-    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width, offset=numerology.carrier_hz * change)
+    return (start[:, None] + change).mul_(numerology.subcarrier_spacing_hz), numerology.carrier_hz * change
+
+
+def band_weights(bands: Bands, focus: float, device: torch.device) -> Complex64[Tensor, "#frames #symbols bands"]:
+    """The rest of `band_tables`: it whitens the sums, and takes the focus out of the phase from band to band."""
     if bands.grid.uniform:
-        return coarse * _uniform_weights(numerology, bands.width, focus, device), fine
-    return coarse * _weights(bands, focus, device), fine
+        return _uniform_weights(bands.numerology, bands.width, focus, device)
+    return _weights(bands, focus, device)
 
 
-def _weights(bands: Bands, focus: float, device: torch.device) -> Complex64[Tensor, "#frames #symbols bands"]:
-    """What whitens the sums, and takes the focus out of the phase from band to band."""
+def _weights(bands: Bands, focus: float, device: torch.device) -> Tensor:
     half_band = (bands.numerology.mean_hz - bands.numerology.carrier_hz) / SPEED_OF_LIGHT
     whitening = bands.pilot_norms(device).reciprocal().nan_to_num(posinf=0.0)
     return (phasor(-focus * (bands.wavenumbers(device) + half_band)) * whitening).to(torch.complex64)

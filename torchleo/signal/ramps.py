@@ -10,7 +10,6 @@ from jaxtyping import Complex, Complex64, Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
-from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.numerology import Numerology
@@ -30,15 +29,12 @@ def ramp_tables(
     offset: Float64[Tensor, "*batch"] | None = None,
 ) -> tuple[Complex[Tensor, "*batch blocks"], Complex[Tensor, "*batch width"]]:
     """The coarse and the fine factor of exp(j2π·(offset + slope·k)), for k below `count`."""
-    blocks, given = -(-count // width), [slope] if offset is None else [slope, offset]
-    if dtype == torch.complex64 and (fused := fused_passes(slope.numel() * (blocks + width), *given)):
-        return fused.ramp_table(slope, offset, blocks, width), fused.ramp_table(slope, None, width, 1)
     quarter_turns, per_slope, per_offset = _table_angles(count, width, slope.device)
     angles = torch.addcmul(quarter_turns, slope.frac()[..., None], per_slope)
     if offset is not None:
         angles.addcmul_(offset[..., None], per_offset)
     both = _from_sines(angles, dtype)
-    return both[..., :blocks], both[..., blocks:]
+    return both[..., :-width], both[..., -width:]
 
 
 @constant_table

@@ -1,6 +1,7 @@
 """Paths → samples."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -69,29 +70,25 @@ class Renderer:
 
         `noise` is white noise on the subcarriers, scaled by 1/√K. It is just as white in the samples.
         """
-        count = pilots.shape[-1]
-        coarse, fine = ramp_tables(self.slope[:, symbols], count, table_width(count), self.dtype)
-
-        def transformed(term: _Term, noise: TabledNoise | None) -> Tensor:
-            weighted = coarse[:, :, term.paths] * term.gain[:, symbols, :, None]
-            channel = (weighted.mT @ fine[:, :, term.paths]).flatten(-2)
-            return torch.fft.ifft(_spectrum(channel, pilots, noise, symbols), norm="forward")
-
-        samples = torch.mul(transformed(self.terms[0], noise), self.terms[0].ramp, out=out)
+        spectra = self._spectra(pilots, symbols, noise)
+        samples = torch.mul(torch.fft.ifft(next(spectra), norm="forward"), self.terms[0].ramp, out=out)
         for term in self.terms[1:]:
-            samples.addcmul_(transformed(term, None), term.ramp)
+            samples.addcmul_(torch.fft.ifft(next(spectra), norm="forward"), term.ramp)
         return samples
 
-
-def _spectrum(channel: Tensor, pilots: Tensor, noise: TabledNoise | None, symbols: slice) -> Tensor:
-    """The channel times the pilots, plus the noise of these symbols. The channel is used up."""
-    count = pilots.shape[-1]
-    if noise is None:
-        return channel[..., :count] * pilots
-    if fused := fused_passes(channel.numel(), channel, pilots):
-        fused.transmit(channel, pilots, noise.keys, noise.table, symbols.start)
-        return channel[..., :count]
-    return noise.rows(symbols).addcmul_(channel[..., :count], pilots)
+    def _spectra(self, pilots: Tensor, symbols: slice, noise: TabledNoise | None) -> Iterator[Tensor]:
+        """Each term's channel times the pilots. The noise goes with the first."""
+        slope, count = self.slope[:, symbols], pilots.shape[-1]
+        terms = [(term.paths, term.gain[:, symbols], None if index else noise) for index, term in enumerate(self.terms)]
+        values, gain = len(terms) * slope[..., 0].numel() * count, self.terms[0].gain
+        if self.dtype == torch.complex64 and (fused := fused_passes(values, slope, gain, pilots)):
+            for paths, gain, added in terms:
+                yield fused.received(slope[..., paths], gain, pilots, added, symbols.start or 0)
+            return
+        coarse, fine = ramp_tables(slope, count, table_width(count), self.dtype)
+        for paths, gain, added in terms:
+            channel = ((coarse[:, :, paths] * gain[..., None]).mT @ fine[:, :, paths]).flatten(-2)[..., :count]
+            yield channel * pilots if added is None else added.rows(symbols).addcmul_(channel, pilots)
 
 
 def _series_length(spread: float, paths: int) -> int | None:

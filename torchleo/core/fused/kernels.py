@@ -29,6 +29,8 @@ _compiled: Callable[[Callable[..., Any]], Any] = numba.njit(
 # Taylor series in h², highest power first, that are right to 1e-7 up to h = π/2.
 _SINE = tuple(float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
 _COSINE = tuple(float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
+# A ramp is made in blocks of this many values. A constant lets the compiler unroll their loop.
+_BLOCK = 64
 
 
 @_compiled
@@ -61,6 +63,33 @@ def _phasor(cycles: float) -> complex:
 
 
 @_compiled
+def _room_for_ramps(count: int) -> tuple[ndarray, ndarray, ndarray]:
+    """The arrays of `_add_ramp` for `count` values, in whole blocks."""
+    blocks = -(-count // _BLOCK)
+    return np.empty(blocks * _BLOCK, np.complex64), np.empty(blocks, np.complex64), np.empty((2, _BLOCK), np.complex64)
+
+
+@_compiled
+def _fill_with_ramp(out: ndarray, gain: complex, offset: float, slope: float) -> None:
+    for index in range(len(out)):
+        out[index] = np.complex64(gain) * _phasor(offset + slope * np.int32(index))
+
+
+@_compiled
+def _add_ramp(line: ndarray, coarse: ndarray, fine: ndarray, gain: complex, offset: float, slope: float) -> None:
+    """Add gain·exp(j2π·(offset + slope·k)) to the line. With j times the fine table too, the products are all real."""
+    _fill_with_ramp(coarse, gain, offset, slope * _BLOCK)
+    _fill_with_ramp(fine[0], 1, 0, slope)
+    for index in range(_BLOCK):
+        fine[1, index] = complex(-fine[0, index].imag, fine[0, index].real)
+    parts, steps = line.view(float32), fine.view(float32)
+    for block in range(len(coarse)):
+        first, real, imaginary = uint64(2 * _BLOCK * block), coarse[block].real, coarse[block].imag
+        for index in range(uint64(2 * _BLOCK)):
+            parts[first + index] += real * steps[0, index] + imaginary * steps[1, index]
+
+
+@_compiled
 def _to_the_1_6(value: float) -> float:
     """(x·r)² for r = x^(-1/5), by Newton's method from a guess that takes a float's bits for its logarithm."""
     root = np.int32(float32(1.2 * 126.94 * 2**23) - float32(0.2) * float32(float32(value).view(np.int32))).view(float32)
@@ -83,28 +112,32 @@ def choose(start: int, stop: int, out: ndarray, keys: ndarray, table: ndarray) -
 
 
 @_compiled
-def ramp_table(start: int, stop: int, out: ndarray, slope: ndarray, offset: ndarray, step: int) -> None:
-    for row in range(start, stop):
-        line, first, each = out[row], offset[row], (slope[row] - np.trunc(slope[row])) * step
-        for index in range(len(line)):
-            line[index] = _phasor(first + each * index)
-
-
-@_compiled
-def transmit(
-    start: int, stop: int, channel: ndarray, pilots: ndarray, keys: ndarray, table: ndarray, first_symbol: int
+def received(
+    start: int,
+    stop: int,
+    out: ndarray,
+    slope: ndarray,
+    gain: ndarray,
+    pilots: ndarray,
+    keys: ndarray,
+    table: ndarray,
+    first_symbol: int,
 ) -> None:
-    count = pilots.shape[2]
-    pairs = (count + 1) // 2
-    drawn, words = np.empty(pairs, np.complex128), np.empty(pairs // 4 + 2, uint64)
+    frames, _, count = out.shape
+    channel, coarse, fine = _room_for_ramps(count)
+    drawn, words = np.zeros((count + 1) // 2, np.complex128), np.empty(count // 8 + 2, uint64)
     noise = drawn.view(np.complex64)
     for row in range(start, stop):
         # All frames take a symbol in turn, while its pilots are in the nearest cache.
-        symbol, frame = divmod(row, len(keys))
-        _choose(drawn, table, keys[frame], (first_symbol + symbol) * pairs, words)
-        line, sent = channel[frame, symbol], pilots[frame % len(pilots), symbol]
+        symbol, frame = divmod(row, frames)
+        channel[:] = 0
+        for path in range(gain.shape[2]):
+            _add_ramp(channel, coarse, fine, gain[frame, symbol, path], 0, slope[frame, symbol, path])
+        if len(keys):
+            _choose(drawn, table, keys[frame], (first_symbol + symbol) * len(drawn), words)
+        line, sent = out[frame, symbol], pilots[frame % len(pilots), symbol]
         for index in range(count):
-            line[index] = line[index] * sent[index] + noise[index]
+            line[index] = channel[index] * sent[index] + noise[index]
 
 
 @_compiled
@@ -119,30 +152,35 @@ def turn(
 
 
 @_compiled
-def align(start: int, stop: int, spectrum: ndarray, pilots: ndarray, coarse: ndarray, fine: ndarray) -> None:
-    width = fine.shape[2]
+def align(start: int, stop: int, spectrum: ndarray, pilots: ndarray, slope: ndarray, offset: ndarray) -> None:
+    ramp, coarse, fine = _room_for_ramps(spectrum.shape[2])
     for row in range(start, stop):
         symbol, frame = divmod(row, len(spectrum))
-        line, sent, weights = spectrum[frame, symbol], pilots[frame % len(pilots), symbol], fine[frame, symbol]
-        for block in range(coarse.shape[2]):
-            first, turned = uint64(block * width), coarse[frame, symbol, block]
-            for index in range(uint64(min(width, len(line) - block * width))):
-                line[first + index] *= sent[first + index].conjugate() * (turned * weights[index])
+        ramp[:] = 0
+        _add_ramp(ramp, coarse, fine, 1, offset[frame, symbol], slope[frame, symbol])
+        line, sent = spectrum[frame, symbol], pilots[frame % len(pilots), symbol]
+        for index in range(len(line)):
+            line[index] *= sent[index].conjugate() * ramp[index]
 
 
 @_compiled
-def matched_sums(start: int, stop: int, out: ndarray, spectrum: ndarray, pilots: ndarray, fine: ndarray) -> None:
-    width = fine.shape[2]
+def matched_sums(
+    start: int, stop: int, out: ndarray, spectrum: ndarray, pilots: ndarray, slope: ndarray, offset: ndarray, width: int
+) -> None:
+    fine = np.empty(width, np.complex64)
     for row in range(start, stop):
         symbol, frame = divmod(row, len(spectrum))
-        line, sent, weights = spectrum[frame, symbol], pilots[frame % len(pilots), symbol], fine[frame, symbol]
-        for band in range(out.shape[2]):
+        sums, line, sent = out[frame, symbol], spectrum[frame, symbol], pilots[frame % len(pilots), symbol]
+        _fill_with_ramp(sums, 1, offset[frame, symbol], slope[frame, symbol] * width)
+        _fill_with_ramp(fine, 1, 0, slope[frame, symbol])
+        for band in range(len(sums)):
+            # An unsigned index needs no test for a negative one, which would keep the loop from being vectorised.
             first = uint64(band * width)
             real = imaginary = float32(0)
             for index in range(uint64(min(width, len(line) - band * width))):
-                term = line[first + index] * sent[first + index].conjugate() * weights[index]
+                term = line[first + index] * sent[first + index].conjugate() * fine[index]
                 real, imaginary = real + term.real, imaginary + term.imag
-            out[frame, symbol, band] = complex(real, imaginary)
+            sums[band] *= complex(real, imaginary)
 
 
 @_compiled

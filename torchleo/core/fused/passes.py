@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchleo.core.devices import empty_samples
 from torchleo.core.fused import kernels
 from torchleo.core.fused.threads import on_all_threads
+from torchleo.core.streams import TabledNoise
 
 CACHED = kernels.CACHED
 # Fewer values than this are done before a second thread could start.
@@ -27,20 +29,17 @@ def choose(out: Tensor, keys: Tensor, table: Tensor) -> None:
     _run(kernels.choose, len(keys), out.view(len(keys), -1), keys, table)
 
 
-def ramp_table(slope: Tensor, offset: Tensor | None, count: int, step: int) -> Tensor:
-    """exp(j2π·(offset + slope·step·k)) for k below `count`, in complex64."""
-    out = torch.empty(*slope.shape, count, dtype=torch.complex64)
-    offset = torch.zeros_like(slope) if offset is None else offset.expand_as(slope)
-    _run(kernels.ramp_table, slope.numel(), out.view(-1, count), slope.flatten(), offset.flatten(), step)
+def received(slope: Tensor, gain: Tensor, pilots: Tensor, noise: TabledNoise | None, first_symbol: int) -> Tensor:
+    """The pilots times Σ_paths gain·exp(j2π·slope·k), plus the noise of these symbols: [frames, symbols, K]."""
+    frames, symbols, _ = gain.shape
+    keys, table = (
+        (torch.empty(0, dtype=torch.int64), gain.new_empty(0, 2)) if noise is None else (noise.keys, noise.table)
+    )
+    assert slope.shape == gain.shape and pilots.shape[1] == symbols
+    assert noise is None or (len(keys), len(table)) == (frames, 2**16)
+    out, pairs = gain.new_empty(frames, *pilots.shape[1:]), table.view(torch.complex128)[:, 0]
+    _run(kernels.received, frames * symbols, out, slope, gain, pilots, keys, pairs, first_symbol)
     return out
-
-
-def transmit(channel: Tensor, pilots: Tensor, keys: Tensor, table: Tensor, first_symbol: int) -> None:
-    """In place: the channel times the pilots, plus `TabledNoise`. Its rows may be longer than theirs."""
-    pairs = table.view(torch.complex128)[:, 0]
-    assert len(channel) == len(keys) and len(pairs) == 2**16
-    assert channel.shape[1] == pilots.shape[1] and channel.shape[2] >= pilots.shape[2]
-    _run(kernels.transmit, math.prod(channel.shape[:2]), channel, pilots, keys, pairs, first_symbol)
 
 
 def turn(samples: Tensor, first_symbol: int, begin: Tensor, walk: Tensor, step: float) -> None:
@@ -50,24 +49,18 @@ def turn(samples: Tensor, first_symbol: int, begin: Tensor, walk: Tensor, step: 
     _run(kernels.turn, begin.numel(), samples, *arguments, values=walk.numel())
 
 
-def align(spectrum: Tensor, pilots: Tensor, coarse: Tensor, fine: Tensor) -> None:
-    """In place: the spectrum times the pilots' conjugate and the ramp of these `ramp_tables`."""
-    _run(kernels.align, _rows_of(spectrum, pilots, coarse, fine), spectrum, pilots, coarse, fine)
+def align(spectrum: Tensor, pilots: Tensor, slope: Tensor, offset: Tensor) -> None:
+    """In place: the spectrum times the pilots' conjugate and exp(j2π·(offset + slope·k))."""
+    assert pilots.shape[1:] == spectrum.shape[1:] and slope.shape == offset.shape == spectrum.shape[:2]
+    _run(kernels.align, slope.numel(), spectrum, pilots, slope, offset)
 
 
-def matched_sums(spectrum: Tensor, pilots: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
-    """`block_sums` of the spectrum times the pilots' conjugate."""
-    out = spectrum.new_empty(coarse.shape)
-    _run(
-        kernels.matched_sums,
-        _rows_of(spectrum, pilots, coarse, fine),
-        out,
-        spectrum,
-        pilots,
-        fine,
-        values=spectrum.numel(),
-    )
-    return out.mul_(coarse)
+def matched_sums(spectrum: Tensor, pilots: Tensor, slope: Tensor, offset: Tensor, width: int) -> Tensor:
+    """What `align` would give, summed over each block of `width` subcarriers; the last block may be short."""
+    assert pilots.shape[1:] == spectrum.shape[1:] and slope.shape == offset.shape == spectrum.shape[:2]
+    out = spectrum.new_empty(*slope.shape, -(-spectrum.shape[2] // width))
+    _run(kernels.matched_sums, slope.numel(), out, spectrum, pilots, slope, offset, width, values=spectrum.numel())
+    return out
 
 
 def largest_magnitudes(parts: Tensor) -> Tensor:
@@ -77,18 +70,11 @@ def largest_magnitudes(parts: Tensor) -> Tensor:
     return out
 
 
-def lossy_elements(out: Tensor, profile: Tensor, offset: float, least: float) -> None:
+def lossy_elements(profile: Tensor, offset: float, least: float) -> Tensor:
     """The profiles times `least + (1 - least)·((sin(θ - offset) + 1)/2)^1.6`."""
-    assert out.shape == profile.shape
+    out = empty_samples(profile.shape, profile.device)
     _run(kernels.lossy_elements, len(out), out.view(len(out), -1), profile.flatten(1), offset, float(least))
-
-
-def _rows_of(spectrum: Tensor, pilots: Tensor, coarse: Tensor, fine: Tensor) -> int:
-    """The symbols of all frames, once it is sure that the pilots and the tables fit the spectrum."""
-    frames, symbols, count = spectrum.shape
-    assert pilots.shape[1:] == (symbols, count) and fine.shape[:2] == (frames, symbols)
-    assert coarse.shape == (frames, symbols, -(-count // fine.shape[2]))
-    return frames * symbols
+    return out
 
 
 def _run(kernel: Any, rows: int, out: Tensor, *inputs: Tensor | float, values: int | None = None) -> None:

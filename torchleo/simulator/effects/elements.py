@@ -25,10 +25,10 @@ def phase_dependent_amplitude(setup: Setup, effects: Effects, stream: Stream) ->
     if effects.min_amplitude == 1:
         return setup
     offset = 0.43 * math.pi
+    if fused := fused_passes(setup.ris_profile.numel(), setup.ris_profile):
+        return setup.replace(ris_profile=fused.lossy_elements(setup.ris_profile, offset, effects.min_amplitude))
 
     def lossy(profile: Tensor, at: slice, out: Tensor) -> None:
-        if fused := fused_passes(profile.numel(), profile):
-            return fused.lossy_elements(out, profile, offset, effects.min_amplitude)
         # (sin(θ - offset) + 1)/2 is this sum times sin(offset)/2, a factor that is put in after the power.
         shape = torch.mul(profile.imag, 1 / math.tan(offset)).sub_(profile.real).add_(1 / math.sin(offset))
         shape.clamp_min_(1e-12).log_().mul_(1.6).exp_().mul_(
