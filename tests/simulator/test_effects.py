@@ -270,7 +270,7 @@ def test_phase_dependent_amplitude_costs_its_published_gain():
     assert gain_db(*drawn(BEAM | {"effects.min_amplitude": 0.2}, 100, "street"), 1) == pytest.approx(-5.5, abs=0.1)
     setup = drawn({})[0].setup
     found = elements.phase_dependent_amplitude(
-        setup, Effects(min_amplitude=0.5), frame_stream(1, 0, 0, "cpu")
+        setup, Effects(min_amplitude=0.5), frame_stream(1, 0, 0, "cpu"), torch.empty_like(setup.ris_profile)
     ).ris_profile
     expected = 0.5 * ((torch.sin(setup.ris_profile.angle() - 0.43 * math.pi) + 1) / 2) ** 1.6 + 0.5
     assert torch.allclose(found, setup.ris_profile * expected, atol=1e-5)

@@ -137,9 +137,7 @@ def in_chunks(
     """Run `work` on consecutive slices of `count` frames, halving them whenever the device runs out."""
     size = chunk_size(bytes_per_frame, device, cached)
     if device.type == "cpu":
-        # glibc hands large freed blocks back to the system, and every chunk would fault its pages in anew.
-        # Once it has seen one block this large freed, it keeps smaller ones for reuse. No page is touched.
-        torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
+        _keep_freed_memory()
     start = 0
     while start < count:
         stop = min(start + size, count)
@@ -152,6 +150,15 @@ def in_chunks(
             continue
         yield result
         start = stop
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands large freed blocks back to the system, and every chunk would fault its pages in anew.
+
+    Once it has seen one block this large freed, it keeps smaller ones for reuse. No page is touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchleo.core.devices import empty_samples
 from torchleo.core.fused import kernels
 from torchleo.core.fused.threads import on_all_threads
 from torchleo.core.streams import TabledNoise
@@ -70,11 +69,10 @@ def largest_magnitudes(parts: Tensor) -> Tensor:
     return out
 
 
-def lossy_elements(profile: Tensor, offset: float, least: float) -> Tensor:
+def lossy_elements(out: Tensor, profile: Tensor, offset: float, least: float) -> None:
     """The profiles times `least + (1 - least)·((sin(θ - offset) + 1)/2)^1.6`."""
-    out = empty_samples(profile.shape, profile.device)
+    assert out.shape == profile.shape
     _run(kernels.lossy_elements, len(out), out.view(len(out), -1), profile.flatten(1), offset, float(least))
-    return out
 
 
 def _run(kernel: Any, rows: int, out: Tensor, *inputs: Tensor | float, values: int | None = None) -> None:

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchleo.core.devices import empty_samples
 from torchleo.core.streams import Stream
 from torchleo.scenario.effects import Effects
 from torchleo.signal.frames import Paths, Truth
@@ -43,8 +44,9 @@ def apply_effects(clean: Propagation, effects: Effects, stream: Stream) -> Propa
         for change in ON_POSE:
             setup = change(setup, effects, own)
         known = clean.element_paths if setup is clean.setup else None
-        for change in ON_PROFILE:
-            setup = change(setup, effects, own)
+        true_profile = empty_samples(setup.ris_profile.shape, stream.device)
+        for flaw in ON_PROFILE:
+            setup = flaw(setup, effects, own, true_profile)
         state = clean if setup is clean.setup else traced(setup, truth, known)
         if not states:
             for effect in ON_DIRECT_PATH:

@@ -1,4 +1,7 @@
-"""The RIS's elements do not reflect quite as commanded."""
+"""The RIS's elements do not reflect quite as commanded.
+
+Each effect writes the true profiles into `out`, which may hold those that it reads: a batch of them is large.
+"""
 
 import cmath
 import math
@@ -7,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchleo.core.devices import empty_samples, in_chunks
+from torchleo.core.devices import in_chunks
 from torchleo.core.fused.switch import fused_passes
 from torchleo.core.phases import phasor
 from torchleo.core.streams import Stream
@@ -20,37 +23,35 @@ from torchleo.simulator.effects.pose import surface_stream
 _COUPLING_ACCURACY = 1e-4
 
 
-def phase_dependent_amplitude(setup: Setup, effects: Effects, stream: Stream) -> Setup:
+def phase_dependent_amplitude(setup: Setup, effects: Effects, stream: Stream, out: Tensor) -> Setup:
     """β = (1 - βmin)·((sin(θ - 0.43π) + 1)/2)^1.6 + βmin (Abeywickrama et al.), for unit-modulus profiles."""
     if effects.min_amplitude == 1:
         return setup
     offset = 0.43 * math.pi
-    if fused := fused_passes(setup.ris_profile.numel(), setup.ris_profile):
-        return setup.replace(ris_profile=fused.lossy_elements(setup.ris_profile, offset, effects.min_amplitude))
+    least = effects.min_amplitude
+    if fused := fused_passes(out.numel(), setup.ris_profile, out):
+        fused.lossy_elements(out, setup.ris_profile, offset, least)
+        return setup.replace(ris_profile=out)
 
-    def lossy(profile: Tensor, at: slice, out: Tensor) -> None:
-        # (sin(θ - offset) + 1)/2 is this sum times sin(offset)/2, a factor that is put in after the power.
-        shape = torch.mul(profile.imag, 1 / math.tan(offset)).sub_(profile.real).add_(1 / math.sin(offset))
-        shape.clamp_min_(1e-12).log_().mul_(1.6).exp_().mul_(
-            (1 - effects.min_amplitude) * (math.sin(offset) / 2) ** 1.6
-        )
-        out.copy_(shape.add_(effects.min_amplitude)).mul_(profile)
+    def lossy(at: slice) -> None:
+        profile = setup.ris_profile[at]
+        shape = torch.mul(profile, cmath.rect(0.5, -offset)).imag.add(0.5).clamp_min_(1e-12).log_().mul_(1.6).exp_()
+        torch.mul(profile, shape.mul_(1 - least).add_(least), out=out[at])
 
-    return _with_profile(setup, lossy)
+    return _filled(setup, lossy, out)
 
 
-def failed_pixels(setup: Setup, effects: Effects, stream: Stream) -> Setup:
+def failed_pixels(setup: Setup, effects: Effects, stream: Stream, out: Tensor) -> Setup:
     """A failed element is multiplied, for the whole frame, by a factor of uniform magnitude and uniform phase."""
     if not effects.failed_pixels:
         return setup
     draws = surface_stream(effects, stream).uniform("failed pixels", 3, setup.ris_profile.shape[-1])
     chance, magnitude, phase = draws.unbind(1)
     factor = torch.where(chance < effects.failed_pixels, magnitude * phasor(phase), 1)
-    profile, factor = setup.ris_profile, factor[:, None].to(torch.complex64)
-    return setup.replace(ris_profile=torch.mul(profile, factor, out=empty_samples(profile.shape, profile.device)))
+    return setup.replace(ris_profile=torch.mul(setup.ris_profile, factor[:, None].to(out.dtype), out=out))
 
 
-def mutual_coupling(setup: Setup, effects: Effects, stream: Stream) -> Setup:
+def mutual_coupling(setup: Setup, effects: Effects, stream: Stream, out: Tensor) -> Setup:
     """The surface reflects (Ω⁻¹ - S)⁻¹ in place of Ω, where S joins each element to its four neighbours.
 
     For one incoming wave that is again one coefficient for each element. The inverse is summed as a series.
@@ -62,24 +63,21 @@ def mutual_coupling(setup: Setup, effects: Effects, stream: Stream) -> Setup:
     # A wave reaches a neighbour with the phase of the distance between them.
     along_x, along_z = (cmath.rect(effects.mutual_coupling, -math.pi * ratio) for ratio in setup.spacing_ratio)
 
-    def coupled(profile: Tensor, at: slice, out: Tensor) -> None:
+    def coupled(at: slice) -> None:
         # With the symbols last, a shift to the neighbours still runs along memory.
-        profile, incoming = profile.mT.contiguous().unflatten(1, shape), waves[at]
+        profile, incoming = setup.ris_profile[at].mT.contiguous().unflatten(1, shape), waves[at]
         padded = profile.new_zeros(len(profile), shape[0] + 2, shape[1] + 2, profile.shape[-1])
         outgoing = torch.mul(profile, incoming, out=padded[:, 1:-1, 1:-1])
         for _ in range(rounds):
             arriving = incoming.add(padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1], alpha=along_x)
             arriving.add_(padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:], alpha=along_z)
             torch.mul(profile, arriving, out=outgoing)
-        out.copy_((outgoing * incoming.conj()).flatten(1, 2).mT)
+        out[at].copy_((outgoing * incoming.conj()).flatten(1, 2).mT)
 
-    return _with_profile(setup, coupled)
+    return _filled(setup, coupled, out)
 
 
-def _with_profile(setup: Setup, change: Callable[[Tensor, slice, Tensor], None]) -> Setup:
-    """The setup with new profiles. `change` gets those of a few frames, their place, and the memory for the result."""
-    profile = setup.ris_profile
-    changed = empty_samples(profile.shape, profile.device)
-    size = 64 * profile[0].numel()
-    list(in_chunks(lambda at: change(profile[at], at, changed[at]), len(profile), size, profile.device, cached=True))
-    return setup.replace(ris_profile=changed)
+def _filled(setup: Setup, fill: Callable[[slice], None], out: Tensor) -> Setup:
+    """The setup with the profiles that `fill` writes into `out`, a few frames at a time so that they stay in cache."""
+    list(in_chunks(fill, len(out), 64 * out[0].numel(), out.device, cached=True))
+    return setup.replace(ris_profile=out)
