@@ -9,8 +9,9 @@ from torch import Tensor
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, power
 
-# Two cells cover the coarse search's errors. On a grid this fine, a parabola finds the peak to 1e-5 of a cell.
+# Two cells cover the coarse search's errors.
 _CELLS = 2
+# A parabola then finds a lone tone to 1e-6 of a cell, and the lopsided peak among strong echoes to 1e-4.
 _STEPS_PER_CELL = 64
 # Of the Taylor series of a phasor that turns up to once each way, to the precision of float64.
 _TERMS = 40

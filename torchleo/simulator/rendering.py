@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -70,18 +71,21 @@ class Renderer:
 
         `noise` is white noise on the subcarriers, scaled by 1/√K. It is just as white in the samples.
         """
-        spectra = self._spectra(pilots, symbols, noise)
+        # Only given memory rules out every kind of derivative, which a kernel would lose.
+        fused = None if out is None else fused_passes(len(self.terms) * out.numel(), out, self.slope, pilots)
+        spectra = self._spectra(pilots, symbols, noise, fused)
         samples = torch.mul(torch.fft.ifft(next(spectra), norm="forward"), self.terms[0].ramp, out=out)
         for term in self.terms[1:]:
             samples.addcmul_(torch.fft.ifft(next(spectra), norm="forward"), term.ramp)
         return samples
 
-    def _spectra(self, pilots: Tensor, symbols: slice, noise: TabledNoise | None) -> Iterator[Tensor]:
+    def _spectra(
+        self, pilots: Tensor, symbols: slice, noise: TabledNoise | None, fused: ModuleType | None
+    ) -> Iterator[Tensor]:
         """Each term's channel times the pilots. The noise goes with the first."""
         slope, count = self.slope[:, symbols], pilots.shape[-1]
         terms = [(term.paths, term.gain[:, symbols], None if index else noise) for index, term in enumerate(self.terms)]
-        values, gain = len(terms) * slope[..., 0].numel() * count, self.terms[0].gain
-        if self.dtype == torch.complex64 and (fused := fused_passes(values, slope, gain, pilots)):
+        if fused:
             for paths, gain, added in terms:
                 yield fused.received(slope[..., paths], gain, pilots, added, symbols.start or 0)
             return

@@ -1,15 +1,19 @@
-"""The loops that Numba compiles. Each works on rows `start` to `stop` of contiguous arrays.
+"""The loops that Numba compiles. Each works on rows `start` to `stop` of contiguous arrays; `passes` says what it does.
 
 They stay in one file, with their constants, because Numba's cache notices changes only to a function's own file.
 """
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numpy import float32, ndarray, uint64
+
+if numba.version_info.short < (0, 61) or numba.config.DISABLE_JIT:
+    raise ImportError("the kernels need Numba 0.61 or later, with its compiler on")
 
 
 def _can_cache() -> bool:
@@ -21,11 +25,17 @@ def _can_cache() -> bool:
     return True
 
 
-CACHED = _can_cache()
+def were_compiled() -> bool:
+    """Whether an earlier process has left kernels on disk since this file last changed."""
+    folder, changed = splitmix64.stats.cache_path, Path(__file__).stat().st_mtime
+    return folder is not None and any(one.stat().st_mtime > changed for one in Path(folder).glob("kernels.*.nbi"))
+
+
 # Sums may be reordered, so that they can be vectorised. NaN and infinity keep their meaning.
-_compiled: Callable[[Callable[..., Any]], Any] = numba.njit(
-    nogil=True, cache=CACHED, error_model="numpy", fastmath={"contract", "reassoc"}
-)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=_can_cache(), **_OPTIONS)
+# These are cached within the kernels that call them. Processes that each cached other types could mix up the files.
+_part: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
 # Taylor series in h², highest power first, that are right to 1e-7 up to h = π/2.
 _SINE = tuple(float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
 _COSINE = tuple(float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
@@ -33,7 +43,7 @@ _COSINE = tuple(float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1,
 _BLOCK = 64
 
 
-@_compiled
+@_part
 def _fill_with_splitmix64(words: ndarray, key: int, skipped: int) -> None:
     for index in range(len(words)):
         bits = uint64(key) + uint64(skipped + index + 1) * uint64(0x9E3779B97F4A7C15)
@@ -42,7 +52,7 @@ def _fill_with_splitmix64(words: ndarray, key: int, skipped: int) -> None:
         words[index] = bits ^ (bits >> uint64(31))
 
 
-@_compiled
+@_part
 def _choose(out: ndarray, table: ndarray, key: int, skipped: int, words: ndarray) -> None:
     """Draws from 2**16 entries after `skipped` others, four to a word. `words` is room for the hash."""
     _fill_with_splitmix64(words, key, skipped // 4)
@@ -51,8 +61,8 @@ def _choose(out: ndarray, table: ndarray, key: int, skipped: int, words: ndarray
         out[index] = table[choices[index]]
 
 
-@_compiled
-def _phasor(cycles: float) -> complex:
+@_part
+def _phasor(cycles: float) -> np.complex64:
     """exp(j2π·cycles) in complex64, as the square of half the turn. A library's sine would not be vectorised."""
     half = float32((cycles - np.rint(cycles)) * math.pi)
     square, sine, cosine = half * half, float32(0), float32(0)
@@ -62,20 +72,20 @@ def _phasor(cycles: float) -> complex:
     return root * root
 
 
-@_compiled
+@_part
 def _room_for_ramps(count: int) -> tuple[ndarray, ndarray, ndarray]:
     """The arrays of `_add_ramp` for `count` values, in whole blocks."""
     blocks = -(-count // _BLOCK)
     return np.empty(blocks * _BLOCK, np.complex64), np.empty(blocks, np.complex64), np.empty((2, _BLOCK), np.complex64)
 
 
-@_compiled
+@_part
 def _fill_with_ramp(out: ndarray, gain: complex, offset: float, slope: float) -> None:
     for index in range(len(out)):
         out[index] = np.complex64(gain) * _phasor(offset + slope * np.int32(index))
 
 
-@_compiled
+@_part
 def _add_ramp(line: ndarray, coarse: ndarray, fine: ndarray, gain: complex, offset: float, slope: float) -> None:
     """Add gain·exp(j2π·(offset + slope·k)) to the line. With j times the fine table too, the products are all real."""
     _fill_with_ramp(coarse, gain, offset, slope * _BLOCK)
@@ -89,8 +99,8 @@ def _add_ramp(line: ndarray, coarse: ndarray, fine: ndarray, gain: complex, offs
             parts[first + index] += real * steps[0, index] + imaginary * steps[1, index]
 
 
-@_compiled
-def _to_the_1_6(value: float) -> float:
+@_part
+def _to_the_1_6(value: Any) -> float32:
     """(x·r)² for r = x^(-1/5), by Newton's method from a guess that takes a float's bits for its logarithm."""
     root = np.int32(float32(1.2 * 126.94 * 2**23) - float32(0.2) * float32(float32(value).view(np.int32))).view(float32)
     for _ in range(4):
@@ -98,20 +108,20 @@ def _to_the_1_6(value: float) -> float:
     return (value * root) * (value * root)
 
 
-@_compiled
+@_kernel
 def splitmix64(start: int, stop: int, out: ndarray, keys: ndarray, skipped: int) -> None:
     for row in range(start, stop):
         _fill_with_splitmix64(out[row], keys[row], skipped)
 
 
-@_compiled
+@_kernel
 def choose(start: int, stop: int, out: ndarray, keys: ndarray, table: ndarray) -> None:
     words = np.empty(out.shape[1] // 4 + 2, uint64)
     for row in range(start, stop):
         _choose(out[row], table, keys[row], 0, words)
 
 
-@_compiled
+@_kernel
 def received(
     start: int,
     stop: int,
@@ -140,7 +150,7 @@ def received(
             line[index] = channel[index] * sent[index] + noise[index]
 
 
-@_compiled
+@_kernel
 def turn(
     start: int, stop: int, samples: ndarray, first_symbol: int, begin: ndarray, walk: ndarray, step: float
 ) -> None:
@@ -151,7 +161,7 @@ def turn(
             line[index] *= _phasor(first + step * steps[index])
 
 
-@_compiled
+@_kernel
 def align(start: int, stop: int, spectrum: ndarray, pilots: ndarray, slope: ndarray, offset: ndarray) -> None:
     ramp, coarse, fine = _room_for_ramps(spectrum.shape[2])
     for row in range(start, stop):
@@ -163,7 +173,7 @@ def align(start: int, stop: int, spectrum: ndarray, pilots: ndarray, slope: ndar
             line[index] *= sent[index].conjugate() * ramp[index]
 
 
-@_compiled
+@_kernel
 def matched_sums(
     start: int, stop: int, out: ndarray, spectrum: ndarray, pilots: ndarray, slope: ndarray, offset: ndarray, width: int
 ) -> None:
@@ -183,7 +193,7 @@ def matched_sums(
             sums[band] *= complex(real, imaginary)
 
 
-@_compiled
+@_kernel
 def largest_magnitudes(start: int, stop: int, out: ndarray, bits: ndarray) -> None:
     """Without their signs, the bits of floats are in the order of their sizes, with NaN the largest."""
     for frame in range(start, stop):
@@ -195,7 +205,7 @@ def largest_magnitudes(start: int, stop: int, out: ndarray, bits: ndarray) -> No
                 largest[index] = max(largest[index], np.int32(line[index] & 0x7FFFFFFF))
 
 
-@_compiled
+@_kernel
 def lossy_elements(start: int, stop: int, out: ndarray, profile: ndarray, offset: float, least: float) -> None:
     cosine, sine = float32(math.cos(offset) / 2), float32(math.sin(offset) / 2)
     floor, rise = float32(least), float32(1 - least)

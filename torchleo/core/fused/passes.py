@@ -10,7 +10,7 @@ from torchleo.core.fused import kernels
 from torchleo.core.fused.threads import on_all_threads
 from torchleo.core.streams import TabledNoise
 
-CACHED = kernels.CACHED
+ON_DISK = kernels.were_compiled()
 # Fewer values than this are done before a second thread could start.
 _WORTH_SHARING = 2**16
 
@@ -34,7 +34,7 @@ def received(slope: Tensor, gain: Tensor, pilots: Tensor, noise: TabledNoise | N
     keys, table = (
         (torch.empty(0, dtype=torch.int64), gain.new_empty(0, 2)) if noise is None else (noise.keys, noise.table)
     )
-    assert slope.shape == gain.shape and pilots.shape[1] == symbols
+    assert slope.shape == gain.shape and pilots.shape[:2] in ((1, symbols), (frames, symbols))
     assert noise is None or (len(keys), len(table)) == (frames, 2**16)
     out, pairs = gain.new_empty(frames, *pilots.shape[1:]), table.view(torch.complex128)[:, 0]
     _run(kernels.received, frames * symbols, out, slope, gain, pilots, keys, pairs, first_symbol)

@@ -13,6 +13,8 @@ from torchleo.core.errors import InputError
 FUSED_VARIABLE = "TORCHLEO_FUSED"
 # Loading takes about a second, which is what the kernels save on this many values: a few hundred Table I frames.
 _WORTH_LOADING = 2**28
+# Compiling them, where no earlier process has, takes some fifteen times as long.
+_WORTH_COMPILING = 2**32
 _values_seen = 0
 
 
@@ -29,10 +31,9 @@ def fused_passes(values: int, *tensors: Tensor) -> ModuleType | None:
         return None
     passes = _loaded()
     if setting == "auto":
-        # Without a cache on disk, every process would spend several seconds on compiling.
-        return passes if passes is not None and passes.CACHED else None
+        return passes if passes is not None and (passes.ON_DISK or _values_seen >= _WORTH_COMPILING) else None
     if passes is None:
-        raise InputError(f"{FUSED_VARIABLE}=1 needs Numba, which does not load; pip install 'torchleo[fast]'")
+        raise InputError(f"{FUSED_VARIABLE}=1 needs a recent Numba, and none loads; pip install 'torchleo[fast]'")
     return passes
 
 
