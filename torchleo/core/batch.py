@@ -12,6 +12,8 @@ from torch import Tensor
 from torchleo.core.errors import InputError
 
 Axes = tuple[int | str, ...]
+# Where reading a tensor's values makes nobody wait.
+_HOSTS = ("cpu",)
 
 
 def is_shared(tensor: Tensor) -> bool:
@@ -24,6 +26,17 @@ def compact(tensor: Tensor) -> Tensor:
     return tensor[:1] if is_shared(tensor) else tensor
 
 
+def times_table(rows: Tensor, table: Tensor) -> Tensor:
+    """[frames, ..., n] times [frames or 1, n, m], as one matrix product if all frames share the table."""
+    table = compact(table)
+    return torch.bmm(rows.reshape(len(table), -1, rows.shape[-1]), table).view(*rows.shape[:-1], -1)
+
+
+def may_apply(chosen: Tensor) -> bool:
+    """Whether a step is needed that leaves all but the `chosen` frames as they are. A GPU is not asked, and runs it."""
+    return chosen.device.type not in _HOSTS or bool(chosen.numpy().any())
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch:
     """Slicing, joining and moving, for tensors and nested batches. Other fields hold for all frames."""
@@ -32,10 +45,10 @@ class Batch:
     """The fields that users may replace: each one's axes after the frame axis, and its type."""
 
     def _parts(self) -> Iterator[tuple[str, "Tensor | Batch | Several"]]:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, Tensor | Batch | Several):
-                yield field.name, value
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, (Tensor, Batch, Several)):
+                yield name, value
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._with(
@@ -104,6 +117,8 @@ class Batch:
         for name, value in self._parts():
             if not isinstance(value, Tensor):
                 changes[name] = value.where(keep, getattr(other, name))
+                continue
+            if value is getattr(other, name):
                 continue
             if value.ndim not in masks:
                 masks[value.ndim] = keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim))

@@ -21,7 +21,7 @@ _GPU_BUDGET_MB = 2048
 # The rest were chosen by the benchmark, on the processor of docs/performance.md.
 _ROW_BLOCK_BYTES = 2**22
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
-_MOST_TABLES = 64
+_MOST_TABLES = 256
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -61,11 +61,15 @@ def constant_table(make: Callable[P, T]) -> Callable[P, T]:
         if len(kept) >= _MOST_TABLES:
             kept.clear()
         # The stand-ins that tracing makes are subclasses, and must not outlive it.
-        if all(type(one) is torch.Tensor for one in (found if isinstance(found, tuple) else [found])):
+        if _holds_plain_tensors(found):
             kept[key] = found
         return found
 
     return table
+
+
+def _holds_plain_tensors(value: object) -> bool:
+    return all(map(_holds_plain_tensors, value)) if isinstance(value, tuple) else type(value) is torch.Tensor
 
 
 def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:

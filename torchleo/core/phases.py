@@ -1,6 +1,7 @@
 """Phases counted in cycles. A carrier runs through millions of them, more than float32 can hold."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,15 +16,31 @@ def phasor(cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-def outer_phasor(scale: Tensor, cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
-    """`phasor(scale[..., None] * cycles)` for a float64 vector `cycles`, in fewer passes over memory.
+class Tones(NamedTuple):
+    """exp(j2π·scale·cycles) for fixed `cycles`, in two passes over memory.
 
     One float64 sine gives both parts, already interleaved, since a cosine is a sine a quarter turn on.
     """
-    quarter_turns = _quarter_turns(len(cycles), cycles.device)
-    angles = torch.addcmul(quarter_turns, scale[..., None], cycles[:, None].expand(-1, 2).flatten(), value=math.tau)
-    parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
-    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+    radians: Tensor
+    quarter_turns: Tensor
+
+    @classmethod
+    def of(cls, cycles: Tensor) -> "Tones":
+        """For float64 `cycles`, along the last axis."""
+        twice = cycles[..., None].expand(*cycles.shape, 2)
+        return cls((twice * math.tau).flatten(-2), _quarter_turns(cycles.shape[-1], cycles.device))
+
+    def __call__(self, scale: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """The phasors of each scale, along a new last axis."""
+        parts = torch.addcmul(self.quarter_turns, scale.unsqueeze(-1), self.radians).contiguous().sin_()
+        parts = parts if dtype == torch.complex128 else parts.float()
+        return torch.view_as_complex(parts.view(*parts.shape[:-1], len(self.quarter_turns) // 2, 2))
+
+
+def outer_phasor(scale: Tensor, cycles: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    """`phasor(scale[..., None] * cycles)` for a float64 vector `cycles`, by `Tones`."""
+    return Tones.of(cycles)(scale, dtype)
 
 
 @constant_table
@@ -33,7 +50,8 @@ def _quarter_turns(count: int, device: torch.device) -> Tensor:
 
 def wrap(value: Tensor, period: Tensor | float) -> Tensor:
     """The alias of `value` within half a period of zero."""
-    return value - period * torch.round(value / period)
+    periods = torch.round(value / period)
+    return value.addcmul(periods, period, value=-1) if isinstance(period, Tensor) else value.sub(periods, alpha=period)
 
 
 def power_of_spent(value: Tensor) -> Tensor:
@@ -45,8 +63,7 @@ def power_of_spent(value: Tensor) -> Tensor:
 def power(value: Tensor) -> Tensor:
     """|value|² of a complex tensor, at a fraction of the cost of `abs`."""
     parts = torch.view_as_real(value.resolve_conj())
-    squares = parts * parts
-    return squares[..., 0] + squares[..., 1]
+    return torch.add(*(parts * parts).unbind(-1))
 
 
 @constant_table
@@ -55,21 +72,34 @@ def centred_range(count: int, device: torch.device) -> Tensor:
     return torch.arange(count, dtype=torch.float64, device=device) - (count - 1) / 2
 
 
+def norm(vectors: Tensor) -> Tensor:
+    """√Σ|x|² along the last axis of a complex tensor, in one pass over it."""
+    return torch.linalg.vector_norm(torch.view_as_real(vectors.resolve_conj()).flatten(-2), dim=-1)
+
+
 def unit_norm(vectors: Tensor) -> Tensor:
     """complex128 vectors along the last axis, scaled to unit norm. A zero vector stays zero."""
-    return vectors * power(vectors).sum(-1, keepdim=True).clamp_min(1e-200).rsqrt()
+    return _divided(vectors, norm(vectors))
+
+
+def _divided(vectors: Tensor, lengths: Tensor) -> Tensor:
+    # Dividing the parts is several times faster than a complex division.
+    parts = torch.view_as_real(vectors.resolve_conj())
+    return torch.view_as_complex(parts / lengths.clamp_min(1e-100)[..., None, None])
+
+
+def without_part_along(vectors: Tensor, unit: Tensor) -> Tensor:
+    """Complex vectors along the last axis, less their projections on vectors of unit norm."""
+    return vectors.addcmul(unit, (unit.conj() * vectors).sum(-1, keepdim=True), value=-1)
 
 
 def orthonormal_pair(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Gram-Schmidt on two complex vectors along the last axis. One that is zero, or adds nothing, comes out zero."""
     first = unit_norm(first)
-    rest = second - first * (first.conj() * second).sum(-1, keepdim=True)
-    return first, rest * (
-        power(rest).sum(-1, keepdim=True) + 1e-24 * power(second).sum(-1, keepdim=True) + 1e-200
-    ).rsqrt()
+    rest = without_part_along(second, first)
+    return first, _divided(rest, norm(rest).add(norm(second), alpha=1e-12))
 
 
 def squared_norm(vectors: Tensor) -> Tensor:
     """Σ|x|² along the last axis of a complex tensor, in one pass over it."""
-    parts = torch.view_as_real(vectors.resolve_conj().contiguous()).flatten(-2)
-    return torch.linalg.vector_norm(parts, dim=-1).square()
+    return norm(vectors).square()

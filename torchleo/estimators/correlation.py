@@ -11,10 +11,11 @@ import torch
 from jaxtyping import Complex, Complex64, Complex128, Float, Float64
 from torch import Tensor
 
-from torchleo.core.batch import Batch
+from torchleo.core.batch import Batch, compact, times_table
+from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, phasor
-from torchleo.geometry.surface import line_steering
+from torchleo.geometry.surface import row_steering
 from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 
@@ -36,18 +37,20 @@ class Correlation(Batch):
 def correlate(
     snapshot: Snapshot,
     profile: Complex64[Tensor, "frames symbols elements"],
-    range_rates: Float64[Tensor, "frames 2"],
+    range_rates: Float64[Tensor, "#frames 2"] | None = None,
 ) -> Correlation:
-    """The tables for a direct path and a RIS path of these range rates."""
-    numerology, bands = snapshot.setup.numerology, snapshot.bands
+    """The tables for a direct path and a RIS path of these range rates, or of the snapshot's own."""
+    numerology, bands, data = snapshot.setup.numerology, snapshot.bands, snapshot.data
     root = math.sqrt(numerology.symbols)
-    relative = torch.stack([-range_rates[:, 0], range_rates[:, 1] - range_rates[:, 0]], 1)
-    undo_direct, ris_doppler = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
-    data = snapshot.data * undo_direct
-    static = bands.to_coordinates(data).sum(1, dtype=torch.complex128) / root
-    dynamic = bands.to_coordinates(data - bands.to_sums((static / root).to(data.dtype)[:, None])).conj() * ris_doppler
-    weights = (bands.symbol_weights(data.device) / root).float()[..., None]
-    tables = torch.cat([dynamic, ris_doppler * weights], -1).mT @ profile
+    if range_rates is not None:
+        relative = range_rates @ constant(((-1.0, -1.0), (0.0, 1.0)), data.device)
+        undo_direct, ris_doppler = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
+        data = data * undo_direct
+    static = bands.to_coordinates(data).sum(1, dtype=torch.complex128) * (1 / root)
+    dynamic = bands.to_coordinates(data.sub(bands.to_sums(static.to(data.dtype)[:, None]), alpha=1 / root))
+    weights = (bands.symbol_weights(data.device) / root).float()[..., None].expand(*data.shape[:2], 1)
+    columns = torch.cat([dynamic.conj_physical_(), weights], -1)
+    tables = times_table((columns if range_rates is None else columns.mul_(ris_doppler)).mT, profile)
     return Correlation(tables[:, :-1], static, tables[:, -1])
 
 
@@ -62,7 +65,7 @@ def autocorrelation(
     cost N^1.5 a symbol, where the profiles' Gram matrix would cost N².
     """
     columns, rows = shape
-    dtype, device = profile.dtype, profile.device
+    dtype, device, frames, profile = profile.dtype, profile.device, len(profile), compact(profile)
     spectra = _dft(2 * rows - 1, rows, dtype, device) @ profile.reshape(len(profile), -1, rows).mT
     # For matrices this narrow a real product is twice as fast as a complex one.
     parts = torch.view_as_real(spectra).flatten(-2).unflatten(-1, (-1, 2 * columns))
@@ -70,7 +73,7 @@ def autocorrelation(
     real = pairs[..., ::2, ::2] + pairs[..., 1::2, 1::2]
     products = torch.complex(real, pairs[..., ::2, 1::2] - pairs[..., 1::2, ::2]).flatten(-2)
     along_x = products @ _diagonal_sums(columns, dtype, device)
-    return along_x.mT @ _dft(2 * rows - 1, 2 * rows - 1, dtype, device).conj() / (2 * rows - 1)
+    return (along_x.mT @ _inverse_dft(2 * rows - 1, dtype, device)).expand(frames, -1, -1)
 
 
 @constant_table
@@ -78,6 +81,11 @@ def _dft(bins: int, length: int, dtype: torch.dtype, device: torch.device) -> Te
     """The matrix [bins, length] of a DFT whose input is centred on zero."""
     frequencies = torch.arange(bins, dtype=torch.float64, device=device)[:, None] / bins
     return phasor(frequencies * centred_range(length, device), dtype)
+
+
+@constant_table
+def _inverse_dft(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _dft(bins, bins, dtype, device).conj() / bins
 
 
 @constant_table
@@ -102,5 +110,12 @@ def array_energy(
     dtype: torch.dtype = torch.complex128,
 ) -> Float64[Tensor, "frames points"]:
     """‖g‖², the energy that the profiles send towards each spatial frequency, from their `autocorrelation`."""
-    along_x, along_z = (line_steering(table.shape[1 + i], frequency[..., i], dtype) for i in (0, 1))
+    along_x, along_z = row_steering((table.shape[1], table.shape[2]), frequency, dtype)
     return ((along_x @ table.to(dtype)) * along_z).sum(-1).real.double()
+
+
+def dynamic_part(energy: Tensor, static_energy: Tensor) -> Tensor:
+    """What the static component leaves of the energy towards each direction, along the last axis."""
+    # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
+    floor = constant(1e-30, energy.device, energy.dtype).add(energy.mean(-1, keepdim=True), alpha=1e-5)
+    return (energy - static_energy).maximum(floor)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from jaxtyping import Bool, Complex128, Float64, Int64
 from torch import Tensor
 
-from torchleo.core.batch import Batch
+from torchleo.core.batch import Batch, may_apply
+from torchleo.core.constants import constant
 from torchleo.core.devices import in_chunks
 from torchleo.model.parameters import ChannelParameters
 from torchleo.signal.snapshot import Snapshot
@@ -73,14 +75,20 @@ NO_POSITION = (Status.DEGENERATE, Status.NO_ELEVATION, Status.NO_AZIMUTH)
 
 def is_one_of(status: Int64[Tensor, " frames"], *codes: Status) -> Bool[Tensor, " frames"]:
     """Which frames have one of these statuses."""
-    return torch.stack([status == code for code in codes]).any(0)
+    return constant(tuple(code in codes for code in Status), status.device, torch.bool)[status]
 
 
-def flagged(status: Int64[Tensor, " frames"], tests: Iterable[tuple[Tensor, Status]]) -> Int64[Tensor, " frames"]:
+def first_that_holds(tests: Sequence[tuple[Tensor, Status]]) -> Tensor:
+    """The status of the first test that holds, or ok."""
+    found = constant(int(Status.OK), tests[0][0].device, torch.int64)
+    for holds, code in reversed(tests):
+        found = constant(int(code), holds.device, torch.int64).where(holds, found)
+    return found
+
+
+def flagged(status: Int64[Tensor, " frames"], tests: Sequence[tuple[Tensor, Status]]) -> Int64[Tensor, " frames"]:
     """`status`, with each frame that is still ok given the status of the first test that holds."""
-    for holds, code in tests:
-        status = status.masked_fill(holds & (status == Status.OK), int(code))
-    return status
+    return first_that_holds(tests).where(status == Status.OK, status)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,11 +168,18 @@ class Fix(Batch):
 
 def fix_in_chunks(estimator: Callable[[Snapshot], Fix], snapshot: Snapshot) -> Fix:
     """The estimator's fixes, worked out in chunks that fit the memory budget."""
-    parts = in_chunks(lambda at: estimator(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device)
-    return Fix.cat(list(parts))
+    with torch.inference_mode():
+        parts = list(
+            in_chunks(lambda at: estimator(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device)
+        )
+    # Users could not change the tensors of inference mode in place, and a copy is an ordinary tensor.
+    return Fix.cat(parts) if len(parts) > 1 else parts[0]._map(torch.clone)
 
 
 def nan_where_not_finite(fix: Fix) -> Fix:
     """`fix`, with NaN for the frames whose samples were not finite."""
-    blank = Fix.from_position(torch.full_like(fix.position, torch.nan), torch.full_like(fix.covariance, torch.inf))
-    return fix.where(fix.status != Status.NON_FINITE, blank.replace(status=fix.status))
+    not_finite = fix.status == Status.NON_FINITE
+    if not may_apply(not_finite):
+        return fix
+    blank = fix._map(lambda part: constant(math.nan, part.device, part.dtype) if part is not fix.status else part)
+    return fix.where(~not_finite, blank._with(covariance=constant(math.inf, fix.device)))

@@ -17,15 +17,17 @@ def clocks(
 ) -> tuple[Float64[Tensor, "frames points"], Float64[Tensor, "frames points"]]:
     """Clock bias and CFO: what the direct path shows beyond its geometry."""
     numerology = snapshot.setup.numerology
-    doppler = snapshot.doppler[:, None] + (state[..., DIRECT_RATE] - dot(velocity, rays.skyward)) / SPEED_OF_LIGHT
-    delay = snapshot.delay[:, None] + (state[..., DIRECT_DELAY] - rays.direct_length) / SPEED_OF_LIGHT
-    clock_bias = snapshot.bands.wrapped(delay + doppler * numerology.mid_time)
-    return clock_bias, doppler - rays.direct_rate / SPEED_OF_LIGHT
+    range_rate = state[..., DIRECT_RATE] - dot(velocity, rays.skyward)
+    doppler = snapshot.doppler[:, None].add(range_rate, alpha=1 / SPEED_OF_LIGHT)
+    delay = snapshot.delay[:, None].add(state[..., DIRECT_DELAY] - rays.direct_length, alpha=1 / SPEED_OF_LIGHT)
+    clock_bias = snapshot.bands.wrapped(delay.add(doppler, alpha=numerology.mid_time))
+    return clock_bias, doppler.sub(rays.direct_rate, alpha=1 / SPEED_OF_LIGHT)
 
 
 def channel_parameters(snapshot: Snapshot, state: Float64[Tensor, "frames state"]) -> ChannelParameters:
     """A state in the units that users read."""
-    doppler = snapshot.doppler[:, None] + state[:, RATES] / SPEED_OF_LIGHT
-    delay = snapshot.delay[:, None] + state[:, DELAYS] / SPEED_OF_LIGHT + doppler * snapshot.setup.numerology.mid_time
+    doppler = snapshot.doppler[:, None].add(state[:, RATES], alpha=1 / SPEED_OF_LIGHT)
+    delay = snapshot.delay[:, None].add(state[:, DELAYS], alpha=1 / SPEED_OF_LIGHT)
+    delay = delay.add(doppler, alpha=snapshot.setup.numerology.mid_time)
     azimuth, elevation = angles(direction_from(state[:, COSINES]))
     return ChannelParameters(delay[:, 0], delay[:, 1], doppler[:, 0], doppler[:, 1], azimuth, elevation)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch, compact
+from torchleo.core.constants import constant
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_bytes
 from torchleo.estimators.fix import Fix, Status, flagged, is_one_of, nan_where_not_finite
@@ -237,7 +238,7 @@ def _threshold(parts: Sequence[Observation], kept: Tensor, searches: int) -> Ten
     """`sum_threshold`, raised for noise levels that are themselves estimates."""
     snapshot = parts[0].snapshot
     sizes, paths = snapshot.bands.dimensions(kept.device), kept.sum().clamp_min(1) * len(snapshot.setup.surfaces)
-    terms = (sizes.dynamic - 2 * sizes.symbols).clamp_min(2.0)[:1]
+    terms = (constant((0.0,), kept.device) + sizes.dynamic - 2 * sizes.symbols).clamp_min(2.0)[:1]
     each = sum_threshold(snapshot.setup, kept.sum(), searches) / paths
     return (for_estimated_noise(each, terms) * terms / (terms - 1))[0] * paths
 

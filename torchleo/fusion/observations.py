@@ -18,6 +18,7 @@ from torchleo.estimators.fix import Status, is_one_of
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.peaks.blockage import synchronised_to_ris_if_blocked
+from torchleo.estimators.ml.peaks.directions import DirectionGrid
 from torchleo.estimators.ml.residual.diagnosis import Diagnosis
 from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.model.state import DIRECT_DELAY
@@ -58,7 +59,8 @@ def observe(snapshot: Snapshot) -> list[Observation]:
 
 
 def _observe(snapshot: Snapshot) -> Observation:
-    snapshot, drift_energy = without_phase_drift(synchronised_to_ris_if_blocked(snapshot))
+    directions = [DirectionGrid(one) for one in snapshot.setup.surfaces]
+    snapshot, drift_energy = without_phase_drift(synchronised_to_ris_if_blocked(snapshot, directions))
     solution = solve(snapshot, Iterations())
     diagnosis, fitted = solution.diagnosis, solution.snapshot
     # With no direct path to fit, nothing static can be told from it.

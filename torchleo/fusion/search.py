@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchleo.core.batch import is_shared
 from torchleo.core.phases import centred_range, power, wrap
-from torchleo.estimators.ml.peaks.directions import GRID_STEP, inside_unit_circle
+from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, inside_unit_circle
 from torchleo.estimators.ml.peaks.search import MatchedFilter, Tables
 from torchleo.estimators.ml.residual.thresholds import ris_threshold
 from torchleo.fusion.observations import Observation, alongside
@@ -49,10 +49,11 @@ def surface_scores(
     # Without a direct path, the snapshot's reference may be the path of another surface.
     among_others = bool(snapshot.setup.further_surfaces)
     snapshot, lenses, maps = snapshot.replace(setup=setup), search_curvatures(setup), []
+    matched = MatchedFilter(snapshot, DirectionGrid(setup), among_others)
     for curvature in lenses:
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        matched = MatchedFilter(snapshot, tables.energy, among_others)
-        two_path, with_echoes = (power(output) / energy for output, energy in matched.outputs(tables.correlation)[:2])
+        outputs = matched.outputs(tables.correlation, matched.beampattern(tables.energy))
+        two_path, with_echoes = (power(output) / energy for output, energy in outputs[:2])
         scores = with_echoes.where(echoes[:, None, None], two_path).unflatten(-1, matched.directions.sizes)
         # The spatial frequency is periodic.
         maps.append(functional.pad(scores, (1, 1, 1, 1), mode="circular"))

@@ -55,4 +55,4 @@ def rotation_about(axis_angle: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "
 
 def across(vector: Tensor, direction: Tensor) -> Tensor:
     """The part of a vector that is at right angles to a unit vector."""
-    return vector - dot(vector, direction)[..., None] * direction
+    return vector.addcmul(dot(vector, direction)[..., None], direction, value=-1)

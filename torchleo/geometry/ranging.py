@@ -18,4 +18,9 @@ def range_from_ris(
     d_ru = e(2D - e) / (2(D - e + r·u)). It has no solution in the shadow, u = -r/D.
     """
     distance = torch.linalg.vector_norm(to_satellite, dim=-1)
-    return extra_path * (2 * distance - extra_path) / (2 * (distance - extra_path + dot(to_satellite, direction)))
+    return torch.div(*range_fraction(extra_path, distance, dot(to_satellite, direction)))
+
+
+def range_fraction(extra_path: Tensor, distance: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
+    """The numerator and the denominator of `range_from_ris`, from e, D and r·u."""
+    return extra_path * distance.sub(extra_path, alpha=0.5), distance - extra_path + along

@@ -9,8 +9,9 @@ import torch
 from jaxtyping import Complex, Float64
 from torch import Tensor
 
+from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import centred_range, outer_phasor, wrap
+from torchleo.core.phases import Tones, centred_range, wrap
 
 # Ellingson, arXiv 1912.06759: it gives a half-wavelength cell the gain of its own area.
 _ELEMENT_PATTERN_EXPONENT = 0.57
@@ -25,7 +26,7 @@ def per_axis(pairs: Float64[Tensor, "*batch 2"], factors: tuple[float, float]) -
     """Values for x and z, each times its own factor."""
     if factors == (1.0, 1.0):
         return pairs
-    return torch.stack([pairs[..., 0] * factors[0], pairs[..., 1] * factors[1]], -1)
+    return pairs * constant(factors, pairs.device)
 
 
 def nearest_to_boresight(
@@ -39,8 +40,8 @@ def grating_lobes(
     cosines: Float64[Tensor, "*batch 2"], spacing_ratio: tuple[float, float]
 ) -> Float64[Tensor, "*batch 8 2"]:
     """The eight nearest cosines that the array cannot tell from these. Those within the unit circle are directions."""
-    steps = [(2 * x / spacing_ratio[0], 2 * z / spacing_ratio[1]) for x in (-1, 0, 1) for z in (-1, 0, 1) if x or z]
-    return cosines[..., None, :] + torch.tensor(steps, dtype=cosines.dtype, device=cosines.device)
+    steps = ((2 * x / spacing_ratio[0], 2 * z / spacing_ratio[1]) for x in (-1, 0, 1) for z in (-1, 0, 1) if x or z)
+    return cosines[..., None, :] + constant(tuple(steps), cosines.device)
 
 
 def cosines_of(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch 2"]:
@@ -50,8 +51,9 @@ def cosines_of(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batc
 
 def direction_from(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*batch 3"]:
     """The RIS-local unit vector in front of the surface with these cosines."""
-    ahead = (1 - cosines.square().sum(-1)).clamp_min(1e-12).sqrt()
-    return torch.stack([cosines[..., 0], ahead, cosines[..., 1]], -1)
+    x, z = cosines.unbind(-1)
+    ahead = constant(1.0, x.device).addcmul(x, x, value=-1).addcmul(z, z, value=-1)
+    return torch.stack([x, ahead.clamp_min(1e-12).sqrt(), z], -1)
 
 
 @constant_table
@@ -65,21 +67,30 @@ def line_steering(
     side: int, frequency: Float64[Tensor, "*batch"], dtype: torch.dtype
 ) -> Complex[Tensor, "*batch side"]:
     """The steering vector of one row of elements for a spatial frequency: exp(jπ·offset·frequency)."""
-    return outer_phasor(frequency, _half_offsets(side, frequency.device), dtype)
+    return _row_tones((side,), frequency.device)(frequency, dtype)
 
 
 @constant_table
-def _half_offsets(side: int, device: torch.device) -> Tensor:
-    return centred_range(side, device) / 2
+def _row_tones(sides: tuple[int, ...], device: torch.device) -> Tones:
+    """Of a row of each of these lengths, carried on to the longest."""
+    index = torch.arange(max(sides), dtype=torch.float64, device=device)
+    return Tones.of(torch.stack([index - (side - 1) / 2 for side in sides]).squeeze(0) / 2)
+
+
+def row_steering(
+    shape: tuple[int, int], frequency: Float64[Tensor, "*batch 2"], dtype: torch.dtype
+) -> tuple[Complex[Tensor, "*batch x"], Complex[Tensor, "*batch z"]]:
+    """`line_steering` along x and along z."""
+    along_x, along_z = _row_tones(tuple(shape), frequency.device)(frequency, dtype).unbind(-2)
+    return along_x[..., : shape[0]], along_z[..., : shape[1]]
 
 
 def steering(
     shape: tuple[int, int], frequency: Float64[Tensor, "*batch 2"], dtype: torch.dtype = torch.complex64
 ) -> Complex[Tensor, "*batch elements"]:
     """The steering vector for a spatial frequency, the paper's a(θ): exp(j(2π/λ) p_n·u) for every element."""
-    along_x = line_steering(shape[0], frequency[..., 0], dtype)
-    along_z = line_steering(shape[1], frequency[..., 1], dtype)
-    return (along_x[..., :, None] * along_z[..., None, :]).flatten(-2)
+    along_x, along_z = row_steering(shape, frequency, dtype)
+    return (along_x.unsqueeze(-1) * along_z.unsqueeze(-2)).flatten(-2)
 
 
 def element_amplitude(
@@ -99,8 +110,9 @@ def element_amplitude(
 def angle_gradients(direction: Float64[Tensor, "*batch 3"]) -> Float64[Tensor, "*batch 2 2"]:
     """Derivatives of the azimuth and the elevation of a RIS-local unit vector by its two direction cosines."""
     x, y, z = direction.unbind(-1)
-    level = 1 - z.square()
-    return torch.stack([-1 / y, -x * z / (y * level), torch.zeros_like(x), level.rsqrt()], -1).unflatten(-1, (2, 2))
+    level, by_x = constant(1.0, z.device).addcmul(z, z, value=-1), constant(-1.0, z.device) / y
+    zero = constant(0.0, z.device).expand_as(z)
+    return torch.stack([by_x, by_x * x * z / level, zero, level.rsqrt()], -1).unflatten(-1, (2, 2))
 
 
 def fraunhofer_distance(shape: tuple[int, int], spacing_ratio: tuple[float, float], wavelength: float) -> float:

@@ -1,36 +1,34 @@
 """The Fisher information on the state with the gains unknown, and its inverse where it is singular."""
 
 import dataclasses
+import math
 
 import torch
 from jaxtyping import Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.constants import constant, identity_matrix
+from torchleo.core.devices import constant_table
 from torchleo.model.jacobian import per_state
 
 # Information below this share of what it was before the gains were eliminated is rounding error.
-_SINGULAR = 1e-11
-# A quantity is unknown once this share of it, squared, lies where there is no information.
-_UNKNOWN = 1e-10
+_SINGULAR = 3e-12
+# A quantity is unknown once this share of it lies where there is no information.
+_UNKNOWN = 1e-5
 
 
 def gain_inverse(
     gram: Complex128[Tensor, "*batch columns columns"], paths: int = 2
 ) -> Complex128[Tensor, "*batch paths paths"]:
     """Inverse of the paths' Gram matrix; finite even if some coincide or are absent."""
-    if paths > 2:
-        own = gram[..., :paths, :paths]
-        scale = (own.diagonal(dim1=-2, dim2=-1).real + 1e-100).rsqrt()
-        balance, identity = (
-            scale[..., :, None] * scale[..., None, :],
-            torch.eye(paths, dtype=own.dtype, device=own.device),
-        )
-        return torch.linalg.inv_ex(own * balance + 1e-13 * identity)[0] * balance
-    direct, ris = (gram[..., i, i].real * (1 + 1e-14) + 1e-100 for i in (0, 1))
-    cross = gram[..., 0, 1]
-    determinant = (direct * ris - cross.real.square() - cross.imag.square()).clamp_min(1e-14 * direct * ris)
-    entries = torch.stack([ris.to(cross.dtype), -cross, -cross.conj(), direct.to(cross.dtype)], -1)
-    return (entries / determinant[..., None]).unflatten(-1, (2, 2))
+    floor, loading = _diagonal_loading(paths, gram.device)
+    return torch.linalg.inv_ex(floor.addcmul(gram[..., :paths, :paths], loading))[0]
+
+
+@constant_table
+def _diagonal_loading(paths: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    diagonal = identity_matrix(paths, device, torch.complex128)
+    return 1e-100 * diagonal, 1 + (1e-14 if paths == 2 else 1e-13) * diagonal
 
 
 def state_information(
@@ -47,17 +45,21 @@ def state_information(
     weights, of_state = per_state(gains, gram.shape[-1] - paths), gram[..., paths:, paths:]
     products = weights.conj()[..., :, None] * weights[..., None, :]
     left = of_state - gram[..., paths:, :paths] @ inverse @ gram[..., :paths, paths:]
-    return (products * left).real, (products * of_state).real.diagonal(dim1=-2, dim2=-1)
+    return (products * left).real, _real_diagonal(products) * _real_diagonal(of_state)
+
+
+def _real_diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real
 
 
 @dataclasses.dataclass(frozen=True)
 class InverseInformation:
     """A pseudo-inverse of a Fisher matrix, which also knows the quantities that the matrix leaves unobservable."""
 
-    covariance_root: Float64[Tensor, "*batch unknowns unknowns"]
-    """A square root of the covariance, over the directions that have information."""
+    root: Float64[Tensor, "*batch unknowns unknowns"]
+    """The lower Cholesky factor of the scaled matrix, with unit information added wherever it has none."""
     null_space: Float64[Tensor, "*batch unknowns unknowns"]
-    """The directions that have none."""
+    """The projector on the directions that have none."""
     scale: Float64[Tensor, "*batch unknowns"]
     """What each unknown was divided by, to put the matrix's eigenvalues between 0 and its size."""
 
@@ -71,27 +73,38 @@ class InverseInformation:
         """
         if jacobian is not None:
             information = jacobian.mT @ information @ jacobian
-            known_gain_information = (jacobian.square() * known_gain_information[..., None]).sum(-2)
+            known_gain_information = (known_gain_information[..., None, :] @ jacobian.square())[..., 0, :]
         # No covariance depends on the scale, so no gradient need pass through it.
-        scale = torch.where(known_gain_information > 0, known_gain_information.rsqrt(), 1.0).detach()
+        scale = known_gain_information.detach().rsqrt().nan_to_num(1.0, 1.0, 1.0)
         balanced = (information * scale[..., :, None] * scale[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
-        values, vectors = torch.linalg.eigh(balanced.detach())
-        informed = (values > _SINGULAR)[..., None, :]
-        spread = values.clamp_min(_SINGULAR).rsqrt()[..., None, :]
-        root = vectors * spread * informed
-        if balanced.requires_grad:
-            # The derivative of eigenvectors divides by the gaps between eigenvalues. So they serve only as a fixed
-            # basis, in which the matrix is the identity, and the gradient passes through its Cholesky factor there.
-            whitened = root.mT @ balanced @ root
-            whitened = whitened - whitened.detach() + torch.diag_embed(torch.ones_like(values))
-            root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(whitened)[0], root.mT, upper=False).mT
-        return cls(root, vectors * ~informed, scale)
+        null_space = _null_projector(balanced.detach())
+        # The square is sharper, and so leaves alone what the projector's own edge counts as observable.
+        root, failed = torch.linalg.cholesky_ex(balanced + null_space @ null_space.mT)
+        # A matrix that rounding has left indefinite vouches for nothing.
+        return cls(
+            root, null_space.addcmul(failed[..., None, None], identity_matrix(root.shape[-1], root.device)), scale
+        )
 
     def covariance(
         self, gradients: Float64[Tensor, "... quantities unknowns"]
     ) -> Float64[Tensor, "... quantities quantities"]:
         """Covariance of quantities with these gradients; infinite in the rows and columns of the unobservable."""
         gradients = gradients * self.scale[..., None, :]
-        root = gradients @ self.covariance_root
-        finite = (gradients @ self.null_space).square().sum(-1) <= _UNKNOWN * gradients.square().sum(-1)
-        return torch.where(finite[..., :, None] & finite[..., None, :], root @ root.mT, torch.inf)
+        whitened = torch.linalg.solve_triangular(self.root, gradients.mT, upper=False)
+        unknown, whole = (torch.linalg.vector_norm(one, dim=-1) for one in (gradients @ self.null_space, gradients))
+        finite = unknown <= _UNKNOWN * whole
+        return torch.where(
+            finite[..., :, None] & finite[..., None, :], whitened.mT @ whitened, constant(math.inf, whole.device)
+        )
+
+
+def _null_projector(matrix: Tensor) -> Tensor:
+    """On the eigenvectors of a symmetric matrix whose eigenvalues λ are rounding error.
+
+    An eigendecomposition would make the host wait for a GPU. With ε = `_SINGULAR`, the imaginary part of ε/(λ - jε) is
+    ε²/(λ² + ε²), and its fourth power is a step from 1 to 0 at |λ| = ε.
+    """
+    shifted = (matrix / _SINGULAR).sub(identity_matrix(matrix.shape[-1], matrix.device, torch.complex128), alpha=1j)
+    step = torch.linalg.inv_ex(shifted)[0].imag
+    step = step @ step
+    return step @ step

@@ -13,6 +13,8 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.batch import times_table
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
 from torchleo.geometry.directions import dot
 from torchleo.geometry.surface import per_axis, steering
@@ -21,6 +23,7 @@ from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINE_RATES, COSINES, CURVATURE, DELAYS, RATES, position_of, velocity_of
 from torchleo.model.wavefront import response_and_slopes, surface_response
 from torchleo.signal.bands import Bands, WeightedBands
+from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_response
 
@@ -74,9 +77,10 @@ def jacobian(
         return Jacobian(torch.cat(slow, -2), torch.cat(pairs, -2).flatten(-3, -2))
     numerology, device = setup.numerology, state.device
     turning = slow_time_response(numerology, state[..., RATES])
-    ris = _array_gains(setup, state) * turning[..., 1:, :]
-    paths = torch.cat([turning[..., :1, :], ris[..., :1, :]], -2)
-    slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:3, :]]
+    direct, turning = turning.split(1, -2)
+    ris = _array_gains(setup, state) * turning
+    paths = torch.cat([direct, ris[..., :1, :]], -2)
+    slow = [paths, paths * _by_range_rate(numerology, device), ris[..., 1:3, :]]
     if setup.moving:
         slow.append(ris[..., 1:3, :] * centred_times(numerology, device))
     if setup.near_field:
@@ -85,11 +89,16 @@ def jacobian(
     return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
 
 
+@constant_table
+def _by_range_rate(numerology: Numerology, device: torch.device) -> Complex128[Tensor, " symbols"]:
+    return 1j * math.tau * slow_time_cycles(numerology, device)
+
+
 def gram(bands: Bands, factors: Jacobian) -> Complex128[Tensor, "frames points columns columns"]:
     """JᴴJ, from the factors of J."""
     if isinstance(bands, WeightedBands):
         return _coupled_gram(bands, factors)[0]
-    return _separable_gram(inner_products(factors.slow), factors)
+    return _separable_gram(inner_products(factors.slow), inner_products(factors.band), factors.layout)
 
 
 class NormalEquations(NamedTuple):
@@ -111,29 +120,33 @@ def normal_equations(
     weight: Float64[Tensor, "frames points"],
 ) -> NormalEquations:
     """For the data after `Bands.to_coordinates`."""
-    size, root = factors.slow.shape[-2], math.sqrt(factors.slow.shape[-1])
-    conjugate, removed = factors.slow.conj().resolve_conj(), (1 - weight)[..., None, None]
-    on_data = (conjugate.flatten(1, 2) @ matched_data).unflatten(1, (-1, size))
-    static_data, band = on_data[..., :1, :] / root, factors.per_column_band(factors.band, -2).conj()
+    slow, band, entries, paths = factors.slow, factors.band, factors.layout, factors.paths
+    size, root = slow.shape[-2], math.sqrt(slow.shape[-1])
+    conjugate, removed = slow.conj_physical(), (1 - weight)[..., None, None]
+    on_data = times_table(conjugate, matched_data)
     if isinstance(bands, WeightedBands):
-        products, static = _coupled_gram(bands, factors)
+        static_data, (products, static) = on_data[..., :1, :] / root, _coupled_gram(bands, factors)
         products = products - removed * (static.conj() @ static.mT)
-        terms = factors.per_column_slow(on_data, -2) * band - removed * static.conj() * static_data
-        return NormalEquations(products, terms.sum(-1), static[..., : factors.paths, :], static_data[..., 0, :])
-    # Here W acts on the slow factors alone, which is cheaper.
-    slow_gram = conjugate @ factors.slow.mT
-    static = slow_gram[..., :1, :] / root
-    share = removed * static.mH
-    terms = factors.per_column_slow(on_data - share * static_data, -2) * band
-    products = _separable_gram(slow_gram - share * static, factors)
-    static_paths = static[..., : factors.paths].mT * factors.band[..., : factors.paths, :]
-    return NormalEquations(products, terms.sum(-1), static_paths, static_data[..., 0, :])
+        terms = factors.per_column_slow(on_data, -2) * factors.per_column_band(band, -2).conj()
+        terms = terms - removed * static.conj() * static_data
+        return NormalEquations(products, terms.sum(-1), static[..., :paths, :], static_data[..., 0, :])
+    # Here W acts on the slow factors alone, which is cheaper. The data's bands are further columns beside them.
+    along_symbols = torch.cat([conjugate @ slow.mT, on_data], -1)
+    static = along_symbols[..., :1, :] * (1 / root)
+    weighted = along_symbols.addcmul(along_symbols[..., :1] * removed, static, value=-1 / root)
+    along_bands = band.conj_physical() @ torch.cat([band, weighted[..., size:]], -2).mT
+    return NormalEquations(
+        _separable_gram(weighted, along_bands, entries),
+        along_bands[..., 2 * paths :][..., entries.band_of_column, entries.slow_of_column],
+        static[..., :paths].mT * band[..., :paths, :],
+        static[..., 0, size:],
+    )
 
 
-def _separable_gram(slow_gram: Tensor, factors: Jacobian) -> Tensor:
+def _separable_gram(slow_gram: Tensor, band_gram: Tensor, entries: Layout) -> Tensor:
     """The inner product of two outer products is the product of their factors' inner products."""
-    slow, band = factors.layout.slow_of_column, factors.layout.band_of_column
-    return slow_gram[..., slow[:, None], slow] * inner_products(factors.band)[..., band[:, None], band]
+    slow, band = entries.slow_of_column, entries.band_of_column
+    return slow_gram[..., slow[:, None], slow] * band_gram[..., band[:, None], band]
 
 
 def _coupled_gram(bands: WeightedBands, factors: Jacobian) -> tuple[Tensor, Tensor]:
@@ -179,5 +192,5 @@ def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 
     if setup.moving:
         gains = weights @ profile_with_motion(setup, state).mT
     else:
-        gains = (weights.flatten(1, 2) @ setup.ris_profile.mT).unflatten(1, weights.shape[1:3])
+        gains = times_table(weights, setup.ris_profile.mT)
     return gains.to(torch.complex128)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.directions import dot, length_and_direction, to_local
-from torchleo.geometry.surface import cosines_of, element_amplitude, line_steering, steering
+from torchleo.geometry.surface import cosines_of, element_amplitude, row_steering, steering
 from torchleo.model.wavefront import surface_response
 from torchleo.signal.frames import Truth
 from torchleo.signal.setup import Setup
@@ -41,14 +41,13 @@ class Rays:
 def cast_rays(setup: Setup, points: Float64[Tensor, "frames points 3"]) -> Rays:
     """The geometry of the paper's section II-B."""
     direct_length, skyward = length_and_direction(setup.sat_position[:, None] - points)
-    inbound_length, inbound = length_and_direction(setup.to_satellite[:, None])
     distance, outward = length_and_direction(points - setup.ris_position[:, None])
-    velocity = setup.sat_velocity[:, None]
+    inbound = setup.inbound
     return Rays(
         direct_length=direct_length,
-        extra_path=inbound_length - direct_length + distance,
-        direct_rate=-dot(velocity, skyward),
-        ris_rate=-dot(velocity, inbound),
+        extra_path=inbound.length - direct_length + distance,
+        direct_rate=-dot(inbound.velocity[:, None], skyward),
+        ris_rate=inbound.range_rate,
         distance=distance,
         outward=outward,
         departure=to_local(setup.ris_rotation[:, None], outward),
@@ -74,10 +73,10 @@ def element_gain_root(setup: Setup, direction: Float64[Tensor, "*batch 3"]) -> F
 
 def relative_amplitude(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
     """|α_sru / α_su|: the path through one element against the direct path."""
-    pattern = element_gain_root(setup, setup.incidence)[:, None] * element_gain_root(setup, rays.departure)
-    inbound_length = torch.linalg.vector_norm(setup.to_satellite, dim=-1, keepdim=True)
+    inbound = setup.inbound
+    pattern = element_gain_root(setup, inbound.incidence)[:, None] * element_gain_root(setup, rays.departure)
     last_leg = free_space_amplitude(setup.numerology.wavelength, rays.distance)
-    return pattern * last_leg * rays.direct_length / inbound_length
+    return pattern * last_leg * rays.direct_length / inbound.length
 
 
 def array_gain(
@@ -94,7 +93,7 @@ def array_gain(
     frequency = setup.spatial_frequency(cosines_of(departure))
     if departure.shape[1] == 1:
         return (steering(setup.ris_shape, frequency, profile.dtype) @ profile.mT)[:, 0]
-    along_x, along_z = (line_steering(setup.ris_shape[i], frequency[..., i], profile.dtype) for i in (0, 1))
+    along_x, along_z = row_steering(setup.ris_shape, frequency, profile.dtype)
     return ((profile.unflatten(-1, setup.ris_shape) * along_z[..., None, :]).sum(-1) * along_x).sum(-1)
 
 
@@ -126,5 +125,5 @@ def check_gains(setup: Setup, truth: Truth) -> None:
 
 def satellite_to_ris(setup: Setup) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
     """τ_sr and ν_sr, the known values about which the user's delays and Dopplers are unwrapped."""
-    length, towards = length_and_direction(setup.to_satellite)
-    return length / SPEED_OF_LIGHT, -dot(setup.sat_velocity, towards) / SPEED_OF_LIGHT
+    inbound = setup.inbound
+    return inbound.length[:, 0] / SPEED_OF_LIGHT, inbound.range_rate[:, 0] / SPEED_OF_LIGHT

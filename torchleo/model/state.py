@@ -20,10 +20,11 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.geometry.directions import across, dot, to_global, to_local
-from torchleo.geometry.ranging import range_from_ris
+from torchleo.core.devices import constant_table
+from torchleo.geometry.directions import across, dot, to_local
+from torchleo.geometry.ranging import range_fraction
 from torchleo.geometry.surface import cosines_of, direction_from
-from torchleo.model.layout import joined, with_clock
+from torchleo.model.layout import joined, state_size, with_clock
 from torchleo.model.rays import Rays, cast_rays, rays_of_each
 from torchleo.signal.setup import Setup
 
@@ -46,7 +47,7 @@ def range_rate_difference(rays: Rays) -> Float64[Tensor, "frames points"]:
 
 def extra_path_at_mid_frame(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points"]:
     """The extra path at the middle of the frame."""
-    return rays.extra_path - range_rate_difference(rays) * setup.numerology.mid_time
+    return rays.extra_path.sub(range_rate_difference(rays), alpha=setup.numerology.mid_time)
 
 
 def state_of(
@@ -68,22 +69,42 @@ def state_of(
     return torch.cat(parts, -1)
 
 
+class _Departure:
+    """The line from the RIS along a state's direction, in closed form. It goes by the first surface."""
+
+    def __init__(self, setup: Setup, state: Float64[Tensor, "frames points state"]) -> None:
+        self.inbound, self.farthest = setup.inbound, farthest_distance(setup)
+        self.direction = direction_from(state[..., COSINES])
+        self.to_satellite, self.satellite_speed = (self.direction @ self.inbound.local_motion).unbind(-1)
+        self.extra_path = (state[..., RIS_DELAY] - state[..., DIRECT_DELAY]).nan_to_num(0.0)
+
+    def distance(self, extra_path: Tensor) -> Tensor:
+        """At which a user has this extra path; an end of the line, if none has."""
+        above, below = range_fraction(extra_path, self.inbound.length, self.to_satellite)
+        return (above / below.clamp_min(1e-100)).clamp(1e-3, self.farthest)
+
+    def range_rate_difference(self) -> Tensor:
+        """That of a user at the state's own extra path."""
+        length, ris_rate, distance = self.inbound.length, self.inbound.range_rate, self.distance(self.extra_path)
+        direct_length = length.square().addcmul(distance, distance.sub(self.to_satellite, alpha=2)).sqrt()
+        return ris_rate.addcdiv((ris_rate * length).addcmul(distance, self.satellite_speed), direct_length, value=-1)
+
+
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:
     """Where a state puts the user: along its direction, at the distance that gives its extra path.
 
     It goes by the first surface.
     The result is always finite and in front of the RIS, even where no position has that extra path.
     """
-    outward = to_global(setup.ris_rotation[:, None], direction_from(state[..., COSINES]))
-    difference = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
+    line = _Departure(setup, state)
+    distance = line.distance(line.extra_path.add(line.range_rate_difference(), alpha=setup.numerology.mid_time))
+    return setup.ris_position[:, None].addcmul(distance[..., None], line.direction @ setup.ris_rotation.mT)
 
-    def along(extra_path: Tensor) -> Tensor:
-        distance = range_from_ris(extra_path, outward, setup.to_satellite[:, None])
-        farthest = farthest_distance(setup)
-        distance = torch.where(extra_path > 0, torch.where(distance > 0, distance, farthest), 0)
-        return setup.ris_position[:, None] + distance.clamp(1e-3, farthest)[..., None] * outward
 
-    return along(difference + range_rate_difference(cast_rays(setup, along(difference))) * setup.numerology.mid_time)
+def at_rest(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points state"]:
+    """The state with the RIS path's range rate that a user who stands still at its position would have."""
+    ris_rate = state[..., DIRECT_RATE] + _Departure(setup, state).range_rate_difference()
+    return torch.cat([state[..., :RIS_RATE], ris_rate[..., None], state[..., RIS_RATE + 1 :]], -1)
 
 
 def velocity_of(
@@ -129,46 +150,52 @@ def sensitivity(setup: Setup, rays: Rays, velocity: Float64[Tensor, "frames poin
             sensitivity(one, own, velocity) for one, own in zip(setup.surfaces, rays_of_each(setup, rays), strict=True)
         ]
         return Sensitivity(joined([part.of_state for part in parts], -2), parts[0].of_user)
-    mid_time, distance = setup.numerology.mid_time, rays.distance[..., None]
-    outward, skyward = rays.outward, rays.skyward
-    closing = across(setup.sat_velocity[:, None] - velocity, skyward) / rays.direct_length[..., None]
-    closing_at_rest = across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
-    sideways = across(velocity, outward)
-    by_velocity = _by_velocity(setup, rays)
-    cosines = by_velocity[..., 1:, :]
-
-    of_state = outward.new_zeros(*outward.shape[:-1], 8, 8)
-    of_state[..., DELAYS, 3] = 1
-    of_state[..., RATES, 4] = 1
-    of_state[..., RIS_DELAY, :3] = outward + skyward + mid_time * closing_at_rest
-    of_state[..., RIS_RATE, :3] = -closing - sideways / distance
-    of_state[..., RIS_RATE, 5:] = by_velocity[..., 0, :]
-    of_state[..., COSINES, :3] = cosines
-    of_state[..., COSINE_RATES, 5:] = cosines
-    turned = cosines_of(to_local(setup.ris_rotation[:, None], sideways))[..., None] * outward[..., None, :]
-    turned = turned + cosines_of(rays.departure)[..., None] * sideways[..., None, :]
-    receding = (dot(velocity, outward)[..., None] / distance)[..., None]
-    of_state[..., COSINE_RATES, :3] = -receding * cosines - turned / distance[..., None].square()
-
-    of_user = outward.new_zeros(*outward.shape[:-1], 5, 8)
-    of_user[..., :3, :3] = torch.eye(3, dtype=outward.dtype, device=outward.device)
-    of_user[..., 3, :3] = skyward
-    of_user[..., 3, 3] = 1
-    of_user[..., 3, 4] = mid_time
-    of_user[..., 3, 5:] = -mid_time * skyward
-    of_user[..., 4, :3] = -closing
-    of_user[..., 4, 4] = 1
-    of_user[..., 4, 5:] = -skyward
-    rows, unknowns = (8, 8) if setup.moving else (6, 5)
-    of_state = of_state[..., :rows, :unknowns]
+    mid_time, distance, outward, skyward = (
+        setup.numerology.mid_time,
+        rays.distance[..., None],
+        rays.outward,
+        rays.skyward,
+    )
+    # How the direct path's range rate changes with the position.
+    closing = across(setup.sat_velocity[:, None], skyward) / rays.direct_length[..., None]
+    cosines, of_delay = _cosine_slopes(setup, rays), (outward + skyward).add(closing, alpha=mid_time)
+    fixed_state, fixed_user = _fixed_slopes(state_size(setup), setup.moving, mid_time, setup.device)
+    of_state, of_user = (one.expand(*distance.shape[:-1], -1, -1).clone() for one in (fixed_state, fixed_user))
+    if setup.moving:
+        closing = closing - across(velocity, skyward) / rays.direct_length[..., None]
+    of_rate = -closing
+    of_user[..., 3, :3], of_user[..., 4, :3] = skyward, of_rate
+    if setup.moving:
+        sideways = across(velocity, outward)
+        of_rate = of_rate - sideways / distance
+        turned = cosines_of(to_local(setup.ris_rotation[:, None], sideways))[..., None] * outward[..., None, :]
+        turned = turned + cosines_of(rays.departure)[..., None] * sideways[..., None, :]
+        receding = (dot(velocity, outward)[..., None] / distance)[..., None]
+        of_state[..., COSINE_RATES, :3] = -receding * cosines - turned / distance[..., None].square()
+        of_state[..., RIS_RATE, 5:], of_state[..., COSINE_RATES, 5:] = -(outward + skyward), cosines
+        of_user[..., 3, 5:], of_user[..., 4, 5:] = -mid_time * skyward, -skyward
+    of_state[..., RIS_DELAY, :3], of_state[..., RIS_RATE, :3], of_state[..., COSINES, :3] = of_delay, of_rate, cosines
     if setup.near_field:
-        of_curvature = torch.nn.functional.pad(-outward / distance.square(), (0, unknowns - 3))
-        of_state = torch.cat([of_state, of_curvature[..., None, :]], -2)
-    return Sensitivity(of_state, of_user[..., :unknowns])
+        of_state[..., CURVATURE, :3] = -outward / distance.square()
+    return Sensitivity(of_state, of_user)
+
+
+@constant_table
+def _fixed_slopes(size: int, moving: bool, mid_time: float, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The entries of a `Sensitivity` that do not depend on the geometry."""
+    of_user = torch.eye(5, 8 if moving else 5, dtype=torch.float64, device=device)
+    of_state = of_user.new_zeros(size, of_user.shape[-1])
+    of_state[DELAYS, 3] = of_state[RATES, 4] = 1
+    of_user[3, 4] = mid_time
+    return of_state, of_user
+
+
+def _cosine_slopes(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points 2 3"]:
+    """Derivatives of the direction cosines by the position, and so of their rates by the velocity."""
+    axes, cosines = setup.ris_rotation.mT[:, None, ::2], cosines_of(rays.departure)[..., None]
+    return axes.addcmul(cosines, rays.outward[..., None, :], value=-1) / rays.distance[..., None, None]
 
 
 def _by_velocity(setup: Setup, rays: Rays) -> Float64[Tensor, "frames points 3 3"]:
     """Derivatives by the user's velocity: of the difference of the range rates, and of the two cosine rates."""
-    axes = setup.ris_rotation.mT[:, None, ::2]
-    cosines = across(axes, rays.outward[..., None, :]) / rays.distance[..., None, None]
-    return torch.cat([-(rays.outward + rays.skyward)[..., None, :], cosines], -2)
+    return torch.cat([-(rays.outward + rays.skyward)[..., None, :], _cosine_slopes(setup, rays)], -2)

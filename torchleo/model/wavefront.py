@@ -68,6 +68,8 @@ def search_curvatures(setup: Setup) -> tuple[float, ...]:
 
 def profile_for_search(setup: Setup, curvature: float) -> Complex[Tensor, "frames symbols elements"]:
     """`focused_profile` for the point on the surface's normal with this curvature."""
+    if not setup.near_field:
+        return setup.ris_profile
     boresight = setup.ris_position.new_zeros(len(setup), 2)
     return focused_profile(setup, boresight, boresight[:, 0] + curvature)
 
@@ -86,7 +88,7 @@ def _advance(setup: Setup, cosines: Tensor, curvature: Tensor) -> tuple[Tensor, 
 
 
 def _with_incidence(setup: Setup, advance: Tensor, dtype: torch.dtype) -> Tensor:
-    curvature = 1 / torch.linalg.vector_norm(setup.to_satellite, dim=-1, keepdim=True)
+    curvature = setup.inbound.length.reciprocal()
     incoming = _advance(setup, cosines_of(setup.incidence)[:, None], curvature)[0]
     return phasor((advance + incoming) / setup.numerology.wavelength, dtype)
 

@@ -15,9 +15,10 @@ from jaxtyping import Complex, Complex128, Float, Float64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.core.batch import Batch, compact
+from torchleo.core.batch import Batch, compact, times_table
+from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import outer_phasor, phasor, power, wrap
+from torchleo.core.phases import Tones, outer_phasor, phasor, power, wrap
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.grid import ResourceGrid
 from torchleo.signal.numerology import Numerology
@@ -38,11 +39,11 @@ _TINY = 1e-150
 class Dimensions(NamedTuple):
     """How many complex numbers of a snapshot hold noise."""
 
-    symbols: Float64[Tensor, " #frames"]
+    symbols: Float64[Tensor, " #frames"] | float
     """Symbols that carry pilots."""
-    static: Float64[Tensor, " #frames"]
+    static: Float64[Tensor, " #frames"] | float
     """Those that a channel which never changes can fill."""
-    dynamic: Float64[Tensor, " #frames"]
+    dynamic: Float64[Tensor, " #frames"] | float
     """The others."""
 
 
@@ -114,7 +115,7 @@ class Bands(Batch):
 
     def symbol_weights(self, device: torch.device) -> Float64[Tensor, "#frames #symbols"]:
         """The pilots' energy in each symbol, over its mean."""
-        return torch.ones(1, 1, dtype=torch.float64, device=device)
+        return constant(((1.0,),), device)
 
     def response(
         self,
@@ -123,13 +124,16 @@ class Bands(Batch):
         dtype: torch.dtype = torch.complex128,
     ) -> Complex[Tensor, "frames ... size"]:
         """What a unit path at this delay leaves in bands that were summed in phase for the delay `focus`."""
-        response = outer_phasor(delay_m, -self.wavenumbers(delay_m.device), dtype)
-        return response * self._dirichlet(delay_m - focus).to(response.real.dtype)
+        tables = _response_tables(self.numerology, self.width, delay_m.device)
+        # The Dirichlet kernel: the amplitude of a sum of subcarriers whose phases fan out.
+        of_band, of_subcarrier = ((delay_m - focus)[..., None, None] * tables.turns).sinc().unbind(-2)
+        amplitude = of_band / of_subcarrier * tables.norms
+        return tables.tones(delay_m, dtype) * (amplitude if dtype == torch.complex128 else amplitude.float())
 
     def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
         """`response`, and its derivative by the delay, omitting a term along the response, which the gain absorbs."""
         response = self.response(delay_m, focus)
-        return response, response * (-1j * math.tau * self.wavenumbers(delay_m.device))
+        return response, response * _response_tables(self.numerology, self.width, delay_m.device).slopes
 
     def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
         """Synthesis: from the coordinates of a response, in each symbol or in all, to the sums."""
@@ -145,18 +149,12 @@ class Bands(Batch):
 
     def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
         """The share of each sum's noise variance that is left once the static part is removed."""
-        return torch.full((1, 1, 1), 1 - 1 / self.numerology.symbols, dtype=torch.float64, device=device)
+        return constant(1 - 1 / self.numerology.symbols, device).view(1, 1, 1)
 
     def dimensions(self, device: torch.device) -> Dimensions:
         """The degrees of freedom of the noise."""
-        symbols = torch.full((1,), self.numerology.symbols, dtype=torch.float64, device=device)
-        return Dimensions(symbols, torch.full_like(symbols, self.count), (symbols - 1) * self.count)
-
-    def _dirichlet(self, offset: Tensor) -> Tensor:
-        """The amplitude of a sum of subcarriers whose phases fan out, for a path this many metres from the focus."""
-        widths = self.widths(offset.device)
-        turn = (offset * (self.numerology.subcarrier_spacing_hz / SPEED_OF_LIGHT))[..., None]
-        return widths.sqrt() * (widths * turn).sinc() / turn.sinc()
+        symbols = float(self.numerology.symbols)
+        return Dimensions(symbols, float(self.count), (symbols - 1) * self.count)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -264,7 +262,7 @@ class WeightedBands(Bands):
         """
         if slow.is_complex():
             return torch.complex(self.coupling(slow.real), self.coupling(slow.imag))
-        sums = _times_table(slow.contiguous(), self._basis_products.to(slow.dtype))
+        sums = times_table(slow.contiguous(), self._basis_products.to(slow.dtype))
         return sums.unflatten(-1, (-1, self.moments, self.moments))
 
     def coupled(self, coupling: Tensor, response: Complex[Tensor, "... size"]) -> Complex[Tensor, "... size"]:
@@ -290,7 +288,23 @@ class WeightedBands(Bands):
         return outer_phasor(offset, -steps, dtype), between.repeat_interleave(self.moments, -1)
 
     def _weighted(self, phasors: Tensor) -> Tensor:
-        return _times_table(phasors, compact(self.subcarrier_weights).to(phasors.dtype))
+        return times_table(phasors, compact(self.subcarrier_weights).to(phasors.dtype))
+
+
+class _ResponseTables(NamedTuple):
+    tones: Tones
+    turns: Float64[Tensor, "2 #bands"]
+    """Cycles for each metre from the focus: across a band, and from one subcarrier to the next."""
+    norms: Float64[Tensor, " #bands"]
+    slopes: Complex128[Tensor, " bands"]
+
+
+@constant_table
+def _response_tables(numerology: Numerology, width: int, device: torch.device) -> _ResponseTables:
+    count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
+    widths, wavenumbers = _widths(count, width, device), _wavenumbers(count, width, spacing, device)
+    turns = torch.stack([widths, torch.ones_like(widths)]) * (spacing / SPEED_OF_LIGHT)
+    return _ResponseTables(Tones.of(-wavenumbers), turns, widths.sqrt(), -1j * math.tau * wavenumbers)
 
 
 @constant_table
@@ -303,8 +317,3 @@ def _widths(subcarriers: int, width: int, device: torch.device) -> Tensor:
 def _wavenumbers(subcarriers: int, width: int, spacing_hz: float, device: torch.device) -> Tensor:
     starts = torch.arange(0, subcarriers, width, dtype=torch.float64, device=device)
     return (starts + (_widths(subcarriers, width, device) - subcarriers) / 2) * (spacing_hz / SPEED_OF_LIGHT)
-
-
-def _times_table(rows: Tensor, table: Tensor) -> Tensor:
-    """[frames, ..., n] times [frames or 1, n, m], as one matrix product if all frames share the table."""
-    return (rows.reshape(len(table), -1, rows.shape[-1]) @ table).reshape(*rows.shape[:-1], -1)

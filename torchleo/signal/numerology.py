@@ -100,6 +100,11 @@ class Numerology:
         return float(self.symbol_starts.mean())
 
     @property
+    def mid_symbol(self) -> float:
+        """Seconds from a symbol's first sample to the mean of its samples' times."""
+        return (self.subcarriers - 1) / (2 * self.subcarriers * self.subcarrier_spacing_hz)
+
+    @property
     def range_cell(self) -> float:
         """Resolution in path length: c over the bandwidth, in metres."""
         return SPEED_OF_LIGHT / (self.subcarriers * self.subcarrier_spacing_hz)

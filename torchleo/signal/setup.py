@@ -15,8 +15,9 @@ from torch import Tensor
 from torchleo.core.batch import Batch, Several, compact, is_complex
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import checked_spacing
-from torchleo.geometry.directions import length_and_direction, to_local
+from torchleo.geometry.directions import length_and_direction
 from torchleo.geometry.surface import cosines_of, fraunhofer_distance, in_half_wavelengths, per_axis
+from torchleo.signal.inbound import Inbound
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.surface import SURFACE_FIELDS, Surface, numbered, unnumbered
 
@@ -240,12 +241,27 @@ class Setup(Batch):
     @property
     def to_satellite(self) -> Float64[Tensor, "frames 3"]:
         """The global vector from the RIS to the transmitter, in metres."""
-        return self.sat_position - self.ris_position
+        return self.inbound.vector
 
     @property
     def incidence(self) -> Float64[Tensor, "frames 3"]:
         """The RIS-local unit vector towards the transmitter, u(θ_rs)."""
-        return to_local(self.ris_rotation, length_and_direction(self.to_satellite)[1])
+        return self.inbound.incidence
+
+    @property
+    def inbound(self) -> Inbound:
+        """The leg from the transmitter to the RIS."""
+        kept = self.__dict__.get("_inbound")
+        if kept is not None and not torch.is_grad_enabled():
+            return kept
+        return Inbound(self.sat_position - self.ris_position, self.sat_velocity, self.ris_rotation)
+
+    def for_estimation(self) -> "Setup":
+        """A copy that works out each surface's `inbound` only once. Its tensors must not be changed in place."""
+        copy = self._with()
+        for one in (copy, *(copy.surfaces if self.further_surfaces else ())):
+            one.__dict__["_inbound"] = one.inbound
+        return copy
 
     @property
     def moving(self) -> bool:

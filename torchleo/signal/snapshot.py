@@ -16,13 +16,13 @@ from jaxtyping import Bool, Complex, Complex64, Complex128, Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import outer_phasor, phasor, unit_norm
+from torchleo.core.phases import Tones, unit_norm
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Paths
 from torchleo.signal.numerology import Numerology
-from torchleo.signal.ramps import mid_symbol_phasor
 from torchleo.signal.setup import Setup
 
 
@@ -42,7 +42,12 @@ def slow_time_response(
     numerology: Numerology, range_rate: Float64[Tensor, "*batch"]
 ) -> Complex128[Tensor, "*batch symbols"]:
     """The slow-time steering vector: the Doppler phasor in each symbol of a path with this range rate."""
-    return outer_phasor(range_rate, slow_time_cycles(numerology, range_rate.device))
+    return _doppler_tones(numerology, range_rate.device)(range_rate)
+
+
+@constant_table
+def _doppler_tones(numerology: Numerology, device: torch.device) -> Tones:
+    return Tones.of(slow_time_cycles(numerology, device))
 
 
 def path_constant(
@@ -52,10 +57,10 @@ def path_constant(
 
     α holds at the first sample and the lowest subcarrier, and a snapshot's gain at the middle of frame and band.
     """
-    doppler = range_rate / SPEED_OF_LIGHT
-    half_band = (numerology.mean_hz - numerology.carrier_hz) / SPEED_OF_LIGHT
-    turned = phasor(numerology.carrier_hz * numerology.mid_time * doppler - half_band * delay_m)
-    return turned * mid_symbol_phasor(numerology, doppler)
+    by_doppler = numerology.carrier_hz * numerology.mid_time + numerology.fast_time_hz * numerology.mid_symbol
+    radians = 1j * math.tau / SPEED_OF_LIGHT
+    turn = range_rate * (radians * by_doppler)
+    return turn.sub(delay_m, alpha=radians * (numerology.mean_hz - numerology.carrier_hz)).exp()
 
 
 def nominal_focus(setup: Setup) -> float:
@@ -92,7 +97,7 @@ class Snapshot(Batch):
 
     def reference_response(self) -> Complex128[Tensor, "frames 1 size"]:
         """The response of the reference path, of unit norm."""
-        return unit_norm(self.band_response(torch.zeros_like(self.focus)[:, None]))
+        return unit_norm(self.band_response(constant(((0.0,),), self.device)))
 
     def direct_path_of(self, paths: Paths) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
         """The delay in metres and the range rate of a known direct path, from this snapshot's reference."""

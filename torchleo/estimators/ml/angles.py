@@ -5,12 +5,13 @@ import dataclasses
 import torch
 from jaxtyping import Bool, Complex64, Float64
 from torch import Tensor
-from torch.nn import functional
 
+from torchleo.core.batch import may_apply
+from torchleo.core.constants import constant, identity_matrix
 from torchleo.core.phases import centred_range
 from torchleo.estimators.correlation import array_energy
 from torchleo.estimators.ml.fitting import free_directions
-from torchleo.geometry.directions import angles
+from torchleo.geometry.directions import dot
 from torchleo.geometry.surface import angle_gradients, direction_from, grating_lobes
 from torchleo.model.state import COSINES
 from torchleo.model.wavefront import NEAREST_SEARCHED
@@ -56,22 +57,23 @@ def direction_of(
     """
     state_covariance = _state_covariance(setup, information)
     covariance = state_covariance[:, COSINES, COSINES]
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    unobservable = ~(variance < _UNOBSERVABLE_SHARE * _PRIOR_VARIANCE)
-    on_cone = unobservable[:, 1] & ~unobservable[:, 0]
-    cone_cosines, cone_variance = _mean_over_cone(setup, cosines[:, 0], energy_table)
-    cosines = cone_cosines.where(on_cone[:, None], cosines)
+    observable = covariance.diagonal(dim1=-2, dim2=-1) < _UNOBSERVABLE_SHARE * _PRIOR_VARIANCE
+    unobservable = ~observable
+    on_cone, cone_variance = observable[:, :1] & unobservable[:, 1:], None
+    if may_apply(on_cone):
+        cone_cosines, cone_variance = _mean_over_cone(setup, cosines[:, :1], energy_table)
+        cosines = cone_cosines.where(on_cone, cosines)
 
-    observed = covariance.masked_fill(unobservable[:, :, None] | unobservable[:, None, :], 0)
+    observed = covariance.where(observable[:, :, None] & observable[:, None, :], constant(0.0, setup.device))
     gradients = angle_gradients(direction_from(cosines))
-    angle_variance = ((gradients @ (observed + model_error[:, COSINES, COSINES])) * gradients).sum(-1)
-    angle_variance[:, 0] += cone_variance * on_cone
+    angle_variance = dot(gradients @ (observed + model_error[:, COSINES, COSINES]), gradients)
+    if cone_variance is not None:
+        angle_variance[:, :1].addcmul_(cone_variance, on_cone)
 
     lobes = grating_lobes(cosines, setup.spacing_ratio)
-    radius, outward = torch.linalg.vector_norm(lobes, dim=-1), functional.normalize(lobes, dim=-1)
-    margin = PLAUSIBLE_SIGMAS * ((outward @ observed) * outward).sum(-1).sqrt()
-    aliased = (radius < 1 + margin).any(-1)
-    angle_std = angle_variance.sqrt().masked_fill(unobservable, torch.inf)
+    radius = torch.linalg.vector_norm(lobes, dim=-1)
+    aliased = (radius.addcdiv(dot(lobes @ observed, lobes).sqrt(), radius, value=-PLAUSIBLE_SIGMAS) < 1).any(-1)
+    angle_std = angle_variance.sqrt_().masked_fill_(unobservable, torch.inf)
     return Direction(cosines, angle_std, unobservable, aliased, _sigma_steps(cosines, state_covariance))
 
 
@@ -81,28 +83,29 @@ def _state_covariance(setup: Setup, information: Tensor) -> Float64[Tensor, "fra
     variances = [search.max_extra_path**2] * 2 + [numerology.rate_cell**2] * 2 + [_PRIOR_VARIANCE] * 2
     variances += [search.max_speed**2] * 2 if setup.moving else []
     variances += [(NEAREST_SEARCHED * setup.fraunhofer_distance) ** -2] if setup.near_field else []
-    prior = torch.tensor(variances, dtype=torch.float64, device=setup.device).reciprocal().diag()
-    return free @ torch.linalg.inv_ex(free.mT @ (information + prior) @ free)[0] @ free.mT
+    with_prior = information.addcdiv(
+        identity_matrix(len(variances), setup.device), constant(tuple(variances), setup.device)
+    )
+    return free @ torch.linalg.inv_ex(free.mT @ with_prior @ free)[0] @ free.mT
 
 
 def _sigma_steps(cosines: Tensor, covariance: Tensor) -> Float64[Tensor, "frames 2 state"]:
     """One standard deviation of the cosines away from boresight, then across that; the rest follows, if correlated."""
-    outward = functional.normalize(cosines + 1e-12, dim=-1)
-    steps = []
-    for axis in (outward, torch.stack([-outward[:, 1], outward[:, 0]], -1)):
-        step = (covariance[..., COSINES] * axis[:, None]).sum(-1)
-        steps.append(step * (step[:, COSINES] * axis).sum(-1, keepdim=True).clamp_min(1e-300).rsqrt())
-        covariance = covariance - steps[-1][:, :, None] * steps[-1][:, None, :]
-    return torch.stack(steps, 1)
+    # The lengths of the two axes cancel.
+    axes = ((cosines + 1e-12) @ constant(((1, 0, 0, 1), (0, 1, -1, 0)), cosines.device)).view(-1, 2, 2)
+    rows = axes @ covariance[:, COSINES]
+    root = torch.linalg.cholesky_ex(rows[..., COSINES] @ axes.mT)[0]
+    return torch.linalg.solve_triangular(root, rows, upper=False)
 
 
 def _mean_over_cone(setup: Setup, x_cosine: Tensor, energy_table: Tensor) -> tuple[Tensor, Tensor]:
     """The mean cosines over the directions that share this one along x, and the azimuth's variance about theirs."""
     steps = centred_range(_CHORD_POINTS, setup.device) * (2 / _CHORD_POINTS)
-    z_cosines = (1 - x_cosine.square()).sqrt()[:, None] * steps
-    cone = torch.stack([x_cosine[:, None].expand_as(z_cosines), z_cosines], -1)
+    radius = constant(1.0, setup.device).addcmul(x_cosine, x_cosine, value=-1).sqrt()
+    cone = torch.stack([x_cosine.expand(-1, _CHORD_POINTS), radius * steps], -1)
     weights = array_energy(energy_table, setup.spatial_frequency(cone), energy_table.dtype).clamp_min(1e-30)
-    weights = weights / weights.sum(-1, keepdim=True)
-    mean = (weights[..., None] * cone).sum(1)
-    azimuths = angles(direction_from(torch.cat([mean[:, None], cone], 1)))[0]
-    return mean, (weights * (azimuths[:, 1:] - azimuths[:, :1]).square()).sum(-1)
+    weights = (weights / weights.sum(-1, keepdim=True))[:, None]
+    mean = weights @ cone
+    x, y, _ = direction_from(torch.cat([mean, cone], 1)).unbind(-1)
+    azimuths = y.atan2(x)[..., None]
+    return mean[:, 0], (weights @ (azimuths[:, 1:] - azimuths[:, :1]).square())[:, 0]

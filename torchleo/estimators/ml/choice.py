@@ -1,15 +1,17 @@
 """Choosing between fits: between the two models, and between the peaks of one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float64
 from torch import Tensor
 
-from torchleo.core.phases import power, unit_norm
-from torchleo.estimators.ml.fitting import Fit, Fitter
-from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
+from torchleo.core.phases import squared_norm, unit_norm, without_part_along
+from torchleo.estimators.ml.fitting import Fit, Fitter, Prediction
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, noise_floor
+from torchleo.geometry.directions import dot
 from torchleo.model.layout import layout_of
 from torchleo.signal.snapshot import Snapshot
 
@@ -34,11 +36,10 @@ def has_echoes(snapshot: Snapshot, finalists: Models) -> Bool[Tensor, " frames"]
     """Whether the two-path model leaves a static residual, or explains the dynamic component much worse."""
     two_path, with_echoes = finalists
     dimensions = snapshot.bands.dimensions(snapshot.device)
-    costs = [(fit.cost - fit.weight * power(fit.static_residual).sum(-1))[:, 0] for fit in finalists]
+    costs = [fit.cost.addcmul(fit.weight, squared_norm(fit.static_residual), value=-1)[:, 0] for fit in finalists]
     noise = (torch.minimum(*costs) / dimensions.dynamic).clamp_min(noise_floor(snapshot))
-    elsewhere = echo_energy(two_path)
-    worthwhile = (_ECHO_GAIN_SHARE * with_echoes.energies[:, 0, 1:].sum(-1)).clamp_min(_ECHO_GAIN_OVER_NOISE * noise)
-    return (elsewhere > chi_square_threshold(dimensions.static) * noise) | (costs[0] - costs[1] > worthwhile)
+    worthwhile = (_ECHO_GAIN_SHARE * with_echoes.energies[:, 0, 1:].sum(-1)).maximum(_ECHO_GAIN_OVER_NOISE * noise)
+    return (echo_energy(two_path) > chi_square_threshold(dimensions.static) * noise) | (torch.sub(*costs) > worthwhile)
 
 
 def echo_energy(fit: Fit) -> Float64[Tensor, " frames"]:
@@ -46,30 +47,32 @@ def echo_energy(fit: Fit) -> Float64[Tensor, " frames"]:
     residual = fit.static_residual[:, 0]
     # A flaw of a surface leaves a residual at its path's own delay, which is no echo.
     for ris in unit_norm(fit.band[:, 0, 1:]).unbind(1):
-        residual = residual - ris * (ris.conj() * residual).sum(-1, keepdim=True)
-    return power(residual).sum(-1)
+        residual = without_part_along(residual, ris)
+    return squared_norm(residual)
 
 
 def has_rival(
-    fitter: Fitter, best: Fit, others: Fit, diagnosis: Diagnosis, converged: bool = False
+    fitter: Fitter,
+    best: Fit,
+    information: Float64[Tensor, "frames 1 state state"],
+    diagnosis: Diagnosis,
+    others: Sequence[tuple[Fit, Prediction]],
 ) -> Bool[Tensor, " frames"]:
     """Whether another fit of the same model is far from the best, and yet nearly as likely.
 
-    Unless the others have `converged`, one on a peak of its own is judged by where its next step would lead.
+    One on a peak of its own is judged by where its next step would lead. `information` is the best fit's.
     """
-    next_state, next_cost = (others.state, others.cost) if converged else fitter.predicted(others)
-    on_another_peak = ((next_state - best.state) / fitter.cells).abs().amax(-1) > _OTHER_PEAK_CELLS
-    apart = others.state - best.state
-    apart[..., layout_of(fitter.snapshot.setup).rates] = 0
-    distance = squared_sigmas(apart, best, diagnosis)
-    close = (
-        next_cost.where(on_another_peak, others.cost) - best.cost < _RIVAL_LOG_ODDS * diagnosis.effective_noise[:, None]
-    )
-    return (close & (distance > _RIVAL_SIGMAS**2) & (others.weight == best.weight)).any(1)
+    columns = zip(*((fit.state, fit.cost, fit.weight, *ahead) for fit, ahead in others), strict=True)
+    state, cost, weight, next_state, next_cost = (torch.cat(parts, 1) for parts in columns)
+    on_another_peak = fitter.cells_apart(next_state - best.state) > _OTHER_PEAK_CELLS
+    apart = (state - best.state).index_fill_(-1, layout_of(fitter.snapshot.setup).rates, 0)
+    limit = best.cost.add(diagnosis.effective_noise[:, None], alpha=_RIVAL_LOG_ODDS)
+    close = next_cost.where(on_another_peak, cost) < limit
+    return (close & (squared_sigmas(apart, information) > _RIVAL_SIGMAS**2) & (weight == best.weight)).any(1)
 
 
 def squared_sigmas(
-    change: Float64[Tensor, "frames points state"], fit: Fit, diagnosis: Diagnosis
+    change: Float64[Tensor, "frames points state"], information: Float64[Tensor, "frames 1 state state"]
 ) -> Float64[Tensor, "frames points"]:
-    """The squared Mahalanobis length of changes to the state of a single fit."""
-    return ((change @ scaled_information(fit, diagnosis)[0][:, 0]) * change).sum(-1)
+    """The squared Mahalanobis length of changes to a state."""
+    return dot(change @ information[:, 0], change)

@@ -1,22 +1,23 @@
 """The `ml` estimator, step by step."""
 
 import dataclasses
-import functools
 
 import torch
 from torch import Tensor
 
+from torchleo.core.constants import constant, index_column
 from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fix import Fix, nan_where_not_finite
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
-from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
+from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter, Prediction
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
 from torchleo.estimators.ml.joint.several_surfaces import fit_several_surfaces
 from torchleo.estimators.ml.peaks.blockage import synchronised_to_ris_if_blocked
-from torchleo.estimators.ml.peaks.search import Starts, Tables, doppler_steps, grid_search
+from torchleo.estimators.ml.peaks.directions import DirectionGrid
+from torchleo.estimators.ml.peaks.search import Tables, doppler_steps, grid_search
 from torchleo.estimators.ml.peaks.sidelobes import best_other_lobe
 from torchleo.estimators.ml.reporting import report
-from torchleo.estimators.ml.residual.diagnosis import diagnose
+from torchleo.estimators.ml.residual.diagnosis import diagnose, scaled_information
 from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
 from torchleo.model.state import COSINES, CURVATURE, RATES
@@ -35,9 +36,9 @@ class Iterations:
 
     candidates: int = 2
     """Peaks of the grid search that are refined for each model. The two-path model also tries one of the other's."""
-    first_steps: int = 2
-    """Levenberg-Marquardt steps for every candidate."""
-    last_steps: int = 3
+    first_steps: int = 1
+    """Levenberg-Marquardt steps for every candidate. One more is taken on trust, without working out its cost."""
+    last_steps: int = 2
     """Further steps for the best of them."""
 
 
@@ -48,37 +49,47 @@ def maximum_likelihood(snapshot: Snapshot) -> Fix:
 
 def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
     """Remove what no model holds, fit the paths, and turn their fit into a position."""
-    snapshot = synchronised_to_ris_if_blocked(snapshot)
-    snapshot, drift_energy = without_phase_drift(snapshot)
+    snapshot = snapshot.replace(setup=snapshot.setup.for_estimation())
+    directions = [DirectionGrid(one) for one in snapshot.setup.surfaces]
+    snapshot, drift_energy = without_phase_drift(synchronised_to_ris_if_blocked(snapshot, directions))
     several = bool(snapshot.setup.further_surfaces)
-    fit_alone = functools.partial(_fit_one_surface, drift_energy=drift_energy, iterations=iterations, others=several)
+
+    def fit_alone(view: Snapshot, surface: int = 0) -> Fits:
+        return _fit_one_surface(view, directions[surface], drift_energy, iterations, others=several)
+
     return report(fit_several_surfaces(snapshot, fit_alone, drift_energy) if several else fit_alone(snapshot))
 
 
-def _fit_one_surface(snapshot: Snapshot, drift_energy: Tensor, iterations: Iterations, others: bool) -> Fits:
+def _fit_one_surface(
+    snapshot: Snapshot, directions: DirectionGrid, drift_energy: Tensor, iterations: Iterations, others: bool
+) -> Fits:
     """Maximise the likelihood under two models, and choose one by its residual. The frame may have `others`."""
     # 1. Search a grid of delays and directions for the RIS path.
-    starts, tables = grid_search(snapshot, iterations.candidates, reference_may_be_later=others)
+    setup, fitter, count = snapshot.setup, Fitter(snapshot), iterations.candidates
+    starts, tables = grid_search(snapshot, directions, count, reference_may_be_later=others)
 
-    # 2. Refine the peaks by least squares, and keep the best of each model.
-    setup, fitter = snapshot.setup, Fitter(snapshot)
-    candidates = _refine_peaks(fitter, starts, iterations.first_steps + _NEAR_FIELD_STEPS * setup.near_field)
-    finalists = Models(candidates.two_path.best(), candidates.with_echoes.best())
+    # 2. Refine the peaks by least squares. The one that was weighted by the beampattern starts under both models. With
+    # directional profiles it is the main lobe, whose sidelobes fit nearly as well. It is also the one to trust if the
+    # RIS path is the stronger.
+    starts = torch.cat([starts[:, :count], starts[:, -1:], starts[:, count:]], 1)
+    weights = fitter.weights(*[1.0] * (count + 1), *[ECHO_WEIGHT] * count)
+    peaks = fitter.refine(starts, weights, iterations.first_steps + _NEAR_FIELD_STEPS * setup.near_field)
+    peaks_ahead = fitter.predicted(peaks)
 
-    # 3. Make sure that neither sits on a sidelobe, and refine both to convergence.
-    if setup.near_field:
-        state = finalists.with_echoes.state[:, 0]
-        tables = Tables.of(snapshot, focused_profile(setup, state[:, COSINES], state[:, CURVATURE]))
-    finalists, runner_up = _refine_in_best_lobe(fitter, tables, finalists, iterations.last_steps)
+    # 3. Make sure that the best of each model sits on no sidelobe, and refine it to convergence.
+    lobes, tables = _refine_in_best_lobe(fitter, tables, peaks, peaks_ahead.state, iterations)
+    finalists = Models(lobes.pick(lobes.cost[:, :2].argmin(1, keepdim=True)), lobes.points(2, 3))
 
     # 4. Choose the model, and test its residual.
     echoes = has_echoes(snapshot, finalists)
     best = finalists.with_echoes.where(echoes, finalists.two_path)
     diagnosis = diagnose(snapshot, best, drift_energy)
-    rivalled = has_rival(fitter, best, Fit.side_by_side(*candidates, runner_up), diagnosis)
+    information = scaled_information(best, diagnosis)[0]
+    rivals = [(peaks, peaks_ahead), (lobes, Prediction(lobes.state, lobes.cost))]
+    rivalled = has_rival(fitter, best, information, diagnosis, rivals)
 
     # 5. Fit the ground bounce with the paths, take it out, and choose again.
-    observed, bounce_error = snapshot, torch.zeros_like(best.information[:, 0])
+    observed, bounce_error = snapshot, constant(0.0, snapshot.device).expand_as(best.information[:, 0])
     for _ in range(0 if setup.ground_height is None else _BOUNCE_ROUNDS):
         snapshot, state, bounce_error = without_ground_bounce(observed, best, diagnosis.effective_noise)
         fitter = Fitter(snapshot)
@@ -86,33 +97,38 @@ def _fit_one_surface(snapshot: Snapshot, drift_energy: Tensor, iterations: Itera
         echoes = has_echoes(snapshot, finalists)
         best = finalists.with_echoes.where(echoes, finalists.two_path)
         diagnosis = diagnose(snapshot, best, drift_energy)
+        information = scaled_information(best, diagnosis)[0]
 
-    peaks = candidates.with_echoes.where(echoes, candidates.two_path.points(0, iterations.candidates))
+    of_its_model = index_column(count, snapshot.device).mT.add(echoes[:, None], alpha=count + 1)
+    peaks = peaks.replace(**peaks_ahead._asdict())
     surface = SurfaceFit(snapshot, best, diagnosis, tables.energy, bounce_error)
-    to_go = squared_sigmas(fitter.newton_step(best, 0.0), best, diagnosis)[:, 0]
-    return Fits(snapshot, best, *finalists, peaks, diagnosis, (surface,), to_go, rivalled, None)
-
-
-def _refine_peaks(fitter: Fitter, starts: Starts, steps: int) -> Models:
-    # The peak that was weighted by the beampattern starts under both models. With directional profiles it is the main
-    # lobe, whose sidelobes fit nearly as well. It is also the one to trust if the RIS path is the stronger.
-    two_path = torch.cat([starts.two_path, starts.with_echoes[:, -1:]], 1)
-    return Models(*fitter.refine_together([(two_path, 1.0), (starts.with_echoes, ECHO_WEIGHT)], steps))
-
-
-def _refine_in_best_lobe(fitter: Fitter, tables: Tables, finalists: Models, steps: int) -> tuple[Models, Fit]:
-    """Each model's fit in the best of its lobes, and the two-path fit in the lobe that lost."""
-    setup, correlation = fitter.snapshot.setup, tables.correlation
-    if doppler_steps(setup):
-        # The RIS path has a Doppler of its own, at which the search's tables do not hold.
-        correlation = correlate(fitter.snapshot, tables.profile, finalists.with_echoes.state[:, 0, RATES])
-    both = Fit.side_by_side(*finalists)
-    moved, gained = best_other_lobe(setup, correlation, tables.energy, both.state, both.band[..., 1, :])
-    two_path_moved, with_echoes_moved = moved.chunk(2, 1)
-    # The echo model goes by the dynamic component alone, so the scan's own score decides its lobe.
-    with_echoes_start = with_echoes_moved.where(gained[:, 1:, None] > 0, finalists.with_echoes.state)
-    own_lobe, other_lobe, with_echoes = fitter.refine_together(
-        [(finalists.two_path.state, 1.0), (two_path_moved, 1.0), (with_echoes_start, ECHO_WEIGHT)], steps
+    # A step of under one standard deviation needs no check, so the last is free.
+    step = fitter.newton_step(best)
+    to_go = squared_sigmas(step, information)
+    state = fitter.moved(best.state, step * (to_go <= 1)[..., None])
+    return Fits(
+        snapshot, best, state, *finalists, peaks, of_its_model, diagnosis, (surface,), to_go[:, 0], rivalled, None
     )
-    other_wins = other_lobe.cost < own_lobe.cost
-    return Models(other_lobe.where(other_wins, own_lobe), with_echoes), own_lobe.where(other_wins, other_lobe)
+
+
+def _refine_in_best_lobe(
+    fitter: Fitter, tables: Tables, peaks: Fit, next_state: Tensor, iterations: Iterations
+) -> tuple[Fit, Tables]:
+    """The two-path model's best peak in its own lobe and in the best other, and the echo model's in the better.
+
+    Then come the tables that found those lobes.
+    """
+    snapshot, setup, count = fitter.snapshot, fitter.snapshot.setup, iterations.candidates
+    of_two_paths, with_echoes = (cost.argmin(1) for cost in peaks.cost.split([count + 1, count], 1))
+    chosen = index_column(len(snapshot), snapshot.device), torch.stack([of_two_paths, with_echoes + (count + 1)], 1)
+    state = next_state[chosen]
+    if setup.near_field:
+        tables = Tables.of(snapshot, focused_profile(setup, state[:, 1, COSINES], state[:, 1, CURVATURE]))
+    # The RIS path may have a Doppler of its own, at which the search's tables do not hold.
+    correlation = (
+        correlate(snapshot, tables.profile, state[:, 1, RATES]) if doppler_steps(setup) else tables.correlation
+    )
+    moved, gained = best_other_lobe(setup, correlation, tables.energy, state, peaks.band[..., 1, :][chosen])
+    # The echo model goes by the dynamic component alone, so the scan's own score decides its lobe.
+    starts = torch.stack([state[:, 0], moved[:, 0], moved[:, 1].where(gained[:, 1:] > 0, state[:, 1])], 1)
+    return fitter.refine(starts, fitter.weights(1.0, 1.0, ECHO_WEIGHT), iterations.last_steps), tables

@@ -7,15 +7,18 @@ model the static component holds unknown echoes, so its weight is next to nothin
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex64, Complex128, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.constants import constant, identity_matrix, index_column
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import power
+from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.peaks.directions import within_half_space
+from torchleo.geometry.directions import dot
 from torchleo.model.information import gain_inverse, state_information
 from torchleo.model.jacobian import (
     Jacobian,
@@ -24,8 +27,11 @@ from torchleo.model.jacobian import (
     per_state,
 )
 from torchleo.model.layout import joined, layout, state_size
-from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINES, DIRECT_DELAY, DIRECT_RATE, RIS_RATE, position_of, range_rate_difference
+from torchleo.model.state import (
+    COSINES,
+    DIRECT_DELAY,
+    at_rest,
+)
 from torchleo.model.wavefront import CURVATURE_CELL
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
@@ -37,6 +43,7 @@ _LONGEST_STEP_IN_CELLS = 0.4
 # A Tikhonov term, as a share of the information that a direction cosine has with random profiles. It keeps an
 # unobservable cosine bounded, and slows the convergence of an observable one by next to nothing.
 _COSINE_RIDGE = 1e-5
+_FIRST_DAMPING = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,7 +76,8 @@ class Fit(Batch):
 
     def pick(self, index: Int64[Tensor, "frames picks"]) -> "Fit":
         """Some of each frame's states."""
-        return self._map(lambda part: part.take_along_dim(index.reshape(index.shape + (1,) * (part.ndim - 2)), 1))
+        frames = index_column(len(index), index.device)
+        return self._map(lambda part: part[frames, index])
 
     def points(self, start: int, stop: int) -> "Fit":
         """The same range of states of every frame."""
@@ -85,9 +93,12 @@ class Fit(Batch):
         slow = self.slow[:, 0, index] * self.gains[:, 0, index, None]
         return slow.to(torch.complex64)[..., None] * self.band[:, 0, index, None].to(torch.complex64)
 
-    def best(self) -> "Fit":
-        """Each frame's state of lowest cost."""
-        return self.pick(self.cost.argmin(1, keepdim=True))
+
+class Prediction(NamedTuple):
+    """Of each fit, after one more step."""
+
+    state: Float64[Tensor, "frames points state"]
+    cost: Float64[Tensor, "frames points"]
 
 
 class Fitter:
@@ -95,13 +106,14 @@ class Fitter:
 
     def __init__(self, snapshot: Snapshot, gain_ridge: Float64[Tensor, "frames paths"] | None = None) -> None:
         self.snapshot, self.gain_ridge = snapshot, gain_ridge
-        self.data = snapshot.bands.to_coordinates(snapshot.data.to(torch.complex128))
-        self.energy = torch.linalg.vector_norm(
-            torch.view_as_real(snapshot.data).flatten(1), dim=-1, keepdim=True, dtype=torch.float64
-        ).square()
+        # The products with it are faster if each band's symbols are neighbours in memory.
+        data = snapshot.data.mT.to(torch.complex128, memory_format=torch.contiguous_format)
+        self.data = snapshot.bands.to_coordinates(data.mT)
+        self.energy = squared_norm(data.flatten(1))[:, None]
         self.free = free_directions(snapshot.setup)
-        self.cells = joined([_resolution_cells(one) for one in snapshot.setup.surfaces])
-        self._cosine_ridge = _COSINE_RIDGE / self.cells[COSINES].square()
+        cells = [_resolution_cells(one) for one in snapshot.setup.surfaces]
+        self.cells = joined([constant(one, snapshot.device) for one in cells])
+        self._cosine_ridge = _cosine_ridge(cells[0][COSINES], len(self.cells), snapshot.device)
 
     def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:
         """At these states."""
@@ -117,21 +129,22 @@ class Fitter:
         if self.gain_ridge is not None:
             products[..., :paths, :paths] += self.gain_ridge.diag_embed()[:, None]
         inverse = gain_inverse(products, paths)
-        gains = (inverse * correlation[..., None, :paths]).sum(-1)
-        explained = (gains.conj() * correlation[..., :paths]).real.sum(-1)
-        left = correlation[..., paths:] - (products[..., paths:, :paths] * gains[..., None, :]).sum(-1)
+        of_paths, of_state = correlation.unsqueeze(-1).split([paths, state.shape[-1]], -2)
+        column = inverse @ of_paths
+        gains, left = column[..., 0], (of_state - products[..., paths:, :paths] @ column)[..., 0]
+        explained = _real_products(gains, of_paths[..., 0]).sum((-2, -1))
         information, known_gain_information = state_information(products, inverse, gains)
         return Fit(
             state=state,
             weight=weight,
-            cost=self.energy - (1 - weight) * power(static_data).sum(-1) - explained,
+            cost=(self.energy - explained).addcmul(weight - 1, squared_norm(static_data)),
             explained=explained,
             gains=gains,
             energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
-            descent=(per_state(gains, state.shape[-1]).conj() * left).real,
+            descent=_real_products(per_state(gains, state.shape[-1]), left).sum(-1),
             information=information,
             known_gain_information=known_gain_information,
-            static_residual=static_data - (gains[..., None] * static_paths).sum(-2),
+            static_residual=static_data - (column.mT @ static_paths)[..., 0, :],
             slow=factors.slow[..., :paths, :],
             band=factors.band[..., :paths, :],
         )
@@ -143,76 +156,78 @@ class Fitter:
         steps: int,
     ) -> Fit:
         """Levenberg-Marquardt from these states. The count of steps is fixed, so the host never waits to look."""
-        fit = self.at(self._with_geometric_rate(state), weight)
-        damping = torch.full_like(weight, 1e-4)
-        for _ in range(steps):
-            moved = fit.state + self._trusted(self.newton_step(fit, damping))
-            moved[..., COSINES] = within_half_space(self.snapshot.setup, moved[..., COSINES])
-            trial = self.at(moved, weight)
-            better = trial.cost <= fit.cost + 1e-13 * self.energy
+        setup, damping = self.snapshot.setup, constant(_FIRST_DAMPING, state.device)
+        fit = self.at(state if setup.moving else at_rest(setup, state), weight)
+        for left in reversed(range(steps)):
+            trial = self.at(self.moved(fit.state, self.newton_step(fit, damping)), weight)
+            better = trial.cost <= fit.cost.add(self.energy, alpha=1e-13)
             fit = trial.where(better, fit)
-            damping = torch.where(better, damping / 10, (damping * 10).clamp_min(0.3))
+            if left:
+                damping = torch.where(better, damping / 10, (damping * 10).clamp_min(0.3))
         return fit
+
+    def moved(self, state: Float64[Tensor, "frames points state"], step: Tensor) -> Tensor:
+        """The state after as much of a step as the trust region allows, with its direction in front of the surface."""
+        return self._in_half_space(state + self._trusted(step))
+
+    def _in_half_space(self, state: Tensor) -> Tensor:
+        state[..., COSINES] = within_half_space(self.snapshot.setup, state[..., COSINES])
+        return state
 
     def refine_together(self, starts: Sequence[tuple[Tensor, float]], steps: int) -> list[Fit]:
         """`refine` several sets of states, each with its weight, in one batch."""
-        weight = torch.cat([torch.full_like(state[..., 0], value) for state, value in starts], 1)
+        weight = self.weights(*(value for state, value in starts for _ in range(state.shape[1])))
         fits = self.refine(torch.cat([state for state, _ in starts], 1), weight, steps)
         ends = itertools.accumulate((state.shape[1] for state, _ in starts), initial=0)
         return [fits.points(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    def newton_step(
-        self, fit: Fit, damping: Tensor | float, free: Tensor | None = None
-    ) -> Float64[Tensor, "frames points state"]:
-        """The change of state that a Gauss-Newton step would make, along the `free` directions or the usual ones."""
-        free = self.free if free is None else free
-        step = torch.linalg.solve_ex(self._damped(fit, damping, free), (fit.descent @ free)[..., None])[0][..., 0]
-        return step.nan_to_num(0.0, 0.0, 0.0) @ free.mT
+    def weights(self, *values: float) -> Float64[Tensor, "frames points"]:
+        """The same weights for every frame."""
+        return constant(values, self.energy.device).expand(len(self.energy), -1)
+
+    def newton_step(self, fit: Fit, damping: Tensor | None = None) -> Float64[Tensor, "frames points state"]:
+        """The change of state that a Gauss-Newton step would make along the free directions."""
+        return _solved(self._damped(fit, self.free, damping), fit.descent @ self.free) @ self.free.mT
 
     def inverse(self, fit: Fit) -> Float64[Tensor, "frames points state state"]:
         """The inverse of `fit.information` along the free directions."""
-        inverse = torch.linalg.inv_ex(self._damped(fit, 0.0, self.free))[0]
+        inverse = torch.linalg.inv_ex(self._damped(fit, self.free))[0]
         return self.free @ inverse.nan_to_num(0.0, 0.0, 0.0) @ self.free.mT
 
-    def _damped(self, fit: Fit, damping: Tensor | float, free: Tensor) -> Tensor:
-        information = free.mT @ fit.information @ free
-        diagonal = information.diagonal(dim1=-2, dim2=-1)
-        ridge = 1e-11 * fit.known_gain_information
-        ridge[..., COSINES] += fit.energies[..., 1:2] * self._cosine_ridge
-        ridge = ridge @ free + 1e-200
-        diagonal.add_(diagonal.abs() * (damping[..., None] if isinstance(damping, Tensor) else damping) + ridge)
+    def _damped(self, fit: Fit, free: Tensor | None = None, damping: Tensor | None = None) -> Tensor:
+        """The information with its Tikhonov terms, along these directions or along all."""
+        ridge = constant(1e-200, fit.device).addcmul(fit.energies[..., 1:2], self._cosine_ridge)
+        information = fit.information + ridge.add_(fit.known_gain_information, alpha=1e-11).diag_embed()
+        if free is not None:
+            information = free.mT @ information @ free
+        if damping is not None:
+            diagonal = information.diagonal(dim1=-2, dim2=-1)
+            diagonal.addcmul_(diagonal.abs(), damping[..., None])
         return information
 
-    def predicted(self, fit: Fit) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
-        """The state and the cost after one more step, by the Gauss-Newton model of the cost.
+    def predicted(self, fit: Fit) -> Prediction:
+        """Where one more step would lead, by the Gauss-Newton model of the cost.
 
         The RIS path's range rate is free here. `refine` takes it from the starting position, which may have been poor.
         """
-        every_direction = torch.eye(fit.state.shape[-1], dtype=torch.float64, device=fit.device)
-        step = self._trusted(self.newton_step(fit, 0.0, every_direction))
-        decrease = (step * (2 * fit.descent - (fit.information * step[..., None, :]).sum(-1))).sum(-1)
-        return fit.state + step, fit.cost - decrease
+        step = self._trusted(_solved(self._damped(fit), fit.descent))
+        slope = (step[..., None, :] @ fit.information)[..., 0, :].sub(fit.descent, alpha=2)
+        return Prediction(self._in_half_space(fit.state + step), fit.cost + dot(step, slope))
 
     def _trusted(self, step: Tensor) -> Tensor:
         if self.snapshot.setup.near_field:
             # Without a direct path its delay follows the noise, and must not hold back the rest.
+            step = step.clone()
             step[..., DIRECT_DELAY].clamp_(-self.cells[DIRECT_DELAY] / 4, self.cells[DIRECT_DELAY] / 4)
         return step * self.trusted_share(step)
 
+    def cells_apart(self, change: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points"]:
+        """The largest entry of a change of state, in resolution cells."""
+        return torch.linalg.vector_norm(change / self.cells, torch.inf, -1)
+
     def trusted_share(self, step: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 1"]:
         """How much of a step stays within the trust region."""
-        return (_LONGEST_STEP_IN_CELLS / (step / self.cells).abs().amax(-1, keepdim=True)).clamp_max(1)
-
-    def _with_geometric_rate(self, state: Tensor) -> Tensor:
-        """For a user who stands still, the position sets the RIS path's rate against the direct path's."""
-        setup = self.snapshot.setup
-        if setup.moving:
-            return state
-        state = state.clone()
-        state[..., RIS_RATE] = state[..., DIRECT_RATE] + range_rate_difference(
-            cast_rays(setup, position_of(setup, state))
-        )
-        return state
+        return (constant(_LONGEST_STEP_IN_CELLS, step.device) / self.cells_apart(step)[..., None]).clamp_max(1)
 
 
 def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
@@ -222,22 +237,37 @@ def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
 
 @constant_table
 def _free_directions(moving: bool, paths: int, size: int, device: torch.device) -> Tensor:
-    identity = torch.eye(size, dtype=torch.float64, device=device)
+    rows = identity_matrix(size, device)
     if moving:
-        return identity
+        return rows
     rates = layout(paths, size, torch.device("cpu")).rates.tolist()
     columns = [
-        identity[rates].sum(0) if entry == rates[0] else identity[entry]
-        for entry in range(size)
-        if entry not in rates[1:]
+        rows[rates].sum(0) if entry == rates[0] else rows[entry] for entry in range(size) if entry not in rates[1:]
     ]
     return torch.stack(columns, 1)
 
 
-def _resolution_cells(setup: Setup) -> Float64[Tensor, " state"]:
+def _real_products(first: Tensor, second: Tensor) -> Tensor:
+    """The two terms of Re(first*·second), along a new last axis."""
+    return torch.view_as_real(first) * torch.view_as_real(second)
+
+
+def _solved(information: Tensor, descent: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(information, descent[..., None])[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
+
+
+@constant_table
+def _cosine_ridge(cells: tuple[float, ...], size: int, device: torch.device) -> Tensor:
+    """For each entry of the state, as a share of the RIS path's energy."""
+    ridge = torch.zeros(size, dtype=torch.float64, device=device)
+    ridge[COSINES] = _COSINE_RIDGE / constant(cells, device).square()
+    return ridge
+
+
+def _resolution_cells(setup: Setup) -> tuple[float, ...]:
     numerology = setup.numerology
     beams = [2 / (side * ratio) for side, ratio in zip(setup.ris_shape, setup.spacing_ratio, strict=True)]
     turns = [2 * beam / numerology.duration for beam in beams] if setup.moving else []
     cells = [numerology.range_cell] * 2 + [numerology.rate_cell] * 2 + beams + turns
     cells += [CURVATURE_CELL / setup.fraunhofer_distance] if setup.near_field else []
-    return torch.tensor(cells, dtype=torch.float64, device=setup.device)
+    return tuple(cells)

@@ -1,5 +1,6 @@
 """From the best fit to a `Fix`: the position, its covariance, and the tests of the geometry."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,13 +8,14 @@ from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.estimators.fix import NO_POSITION, Fix, Status, flagged, is_one_of
+from torchleo.core.constants import constant, identity_matrix
+from torchleo.estimators.fix import NO_POSITION, Fix, Status, first_that_holds, flagged, is_one_of
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS, Direction, direction_of
 from torchleo.estimators.ml.joint.reconciling import reconciled
 from torchleo.estimators.ml.peaks.directions import inside_unit_circle
 from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
-from torchleo.estimators.model_error import clock_errors, point_error, with_geometry_errors
+from torchleo.estimators.model_error import clock_errors, has_model_error, point_error, with_geometry_errors
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import angle_gradients, grating_lobes
@@ -58,10 +60,11 @@ class _Estimate(NamedTuple):
     angle_std: Float64[Tensor, "frames 2"]
     status: Int64[Tensor, " frames"]
 
-    @property
-    def relative_std(self) -> Float64[Tensor, " frames"]:
-        """The position's standard deviation over its distance from the RIS."""
-        return self.covariance.diagonal(dim1=-2, dim2=-1)[:, :3].sum(-1).sqrt() / self.rays.distance[:, 0]
+
+def _relative_std(covariance: Tensor, rays: Rays) -> Float64[Tensor, " frames"]:
+    """The position's standard deviation over its distance from the RIS; infinite if it is unknown."""
+    std = covariance.diagonal(dim1=-2, dim2=-1)[:, :3].sum(-1).sqrt()
+    return (std / rays.distance[:, 0]).nan_to_num_(math.inf, math.inf)
 
 
 def report(fits: Fits) -> Solution:
@@ -70,13 +73,14 @@ def report(fits: Fits) -> Solution:
     # Echoes of the direct path make a disturbed RIS path likely too.
     state_error = fits.state_error(diagnosis.echoes)
     found = (_from_several_surfaces if snapshot.setup.further_surfaces else _from_one_surface)(fits, state_error)
-    status, state = flagged(found.status, [(fits.rivalled, Status.AMBIGUOUS)]), found.state[:, 0]
+    status, state = found.status, found.state[:, 0]
 
-    says_nothing = ~diagnosis.detected | is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
-    covariance = found.covariance.masked_fill(says_nothing[:, None, None], torch.inf)
-    angle_std = found.angle_std.masked_fill(~diagnosis.has_direction[:, None], torch.inf)
+    says_something = diagnosis.detected & ~is_one_of(status, Status.NO_DIRECT_PATH, *NO_POSITION)
+    unknown = constant(math.inf, snapshot.device)
+    covariance = found.covariance.where(says_something[:, None, None], unknown)
+    angle_std = found.angle_std.where(diagnosis.has_direction[:, None], unknown)
     clock_bias, cfo = clocks(snapshot, found.state, found.rays, found.velocity)
-    constant = path_constant(snapshot.setup.numerology, state[:, DELAYS], state[:, RATES])
+    turned = path_constant(snapshot.setup.numerology, state[:, DELAYS], state[:, RATES])
     fix = Fix(
         position=found.position,
         clock_bias=clock_bias[:, 0],
@@ -86,7 +90,7 @@ def report(fits: Fits) -> Solution:
         cfo_std=(covariance[:, 4, 4] + diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT,
         status=status,
         channel=channel_parameters(snapshot, state),
-        gains=fits.best.gains[:, 0, :2] / (constant * snapshot.scale[:, None]),
+        gains=fits.best.gains[:, 0, :2] / (turned * snapshot.scale[:, None]),
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
         velocity=found.velocity[:, 0],
@@ -95,7 +99,7 @@ def report(fits: Fits) -> Solution:
 
 
 def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
-    setup, diagnosis, state = fits.snapshot.setup, fits.diagnosis, fits.best.state.clone()
+    setup, diagnosis, state = fits.snapshot.setup, fits.diagnosis, fits.polished.clone()
     information, known_gain_information = scaled_information(fits.best, diagnosis)
     disagrees = None
     if has_geometry_errors(setup):
@@ -107,33 +111,35 @@ def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
         state, disagrees = state_at(setup, unknowns), disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2
     direction = direction_of(setup, state[:, 0, COSINES], information[:, 0], fits.surfaces[0].energy_table, state_error)
     state[:, 0, COSINES] = direction.cosines
-    steps = PLAUSIBLE_SIGMAS * direction.sigma_steps
-    with_errors = torch.cat([state, state + steps, state - steps], 1)
+    signs = constant(((0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)), setup.device).expand(len(state), -1, -1)
+    with_errors = state.baddbmm(signs, direction.sigma_steps, alpha=PLAUSIBLE_SIGMAS)
     with_errors[..., COSINES] = inside_unit_circle(with_errors[..., COSINES])
     position, sigma_points = position_of(setup, with_errors).split([1, 4], 1)
     rays = cast_rays(setup, position)
     velocity = velocity_of(setup, state, rays)
     slopes = sensitivity(setup, rays, velocity)
-    by_point, of_point = slopes.of_user[:, 0, :, :4], point_error(setup, position, information[:, 0], state_error)
-    covariance = (
-        _covariance(setup, position, slopes, information, known_gain_information) + by_point @ of_point @ by_point.mT
-    )
-    found = _Estimate(state, rays, position[:, 0], velocity, covariance, direction.angle_std, diagnosis.status)
+    covariance = _covariance(setup, position, slopes, information, known_gain_information)
+    if has_model_error(setup):
+        by_point, of_point = slopes.of_user[:, 0, :, :4], point_error(setup, position, information[:, 0], state_error)
+        covariance = covariance.baddbmm(by_point @ of_point, by_point.mT)
 
     extra_path = (state[..., RIS_DELAY] - state[..., DIRECT_DELAY])[:, 0]
     no_such_position = (rays.extra_path[:, 0] - extra_path).abs() > _EXTRA_PATH_TOLERANCE * extra_path
+    relative_std = _relative_std(covariance, rays)
     tests = [
-        (diagnosis.direct_missing & ~(found.relative_std < _LINEAR_SHARE), Status.NO_DIRECT_PATH),
+        (diagnosis.direct_missing & (relative_std >= _LINEAR_SHARE), Status.NO_DIRECT_PATH),
         *([] if disagrees is None else [(disagrees, Status.MODEL_MISFIT)]),
         (
-            ~(found.relative_std < _DEGENERATE_SHARE) | no_such_position | direction.unobservable.any(-1),
+            (relative_std >= _DEGENERATE_SHARE) | no_such_position | direction.unobservable.any(-1),
             Status.DEGENERATE,
         ),
         (direction.aliased, Status.GRATING_LOBES if max(setup.spacing_ratio) > 1.001 else Status.AMBIGUOUS),
         (fits.squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
         (_leaves_the_ellipsoid(sigma_points - position, covariance[:, :3, :3]), Status.NOT_GAUSSIAN),
+        (fits.rivalled, Status.AMBIGUOUS),
     ]
-    return found._replace(status=flagged(_naming_a_missing_angle(diagnosis, direction), tests))
+    status = flagged(_naming_a_missing_angle(diagnosis, direction), tests)
+    return _Estimate(state, rays, position[:, 0], velocity, covariance, direction.angle_std, status)
 
 
 def _from_several_surfaces(fits: Fits, state_error: Tensor) -> _Estimate:
@@ -150,27 +156,30 @@ def _from_several_surfaces(fits: Fits, state_error: Tensor) -> _Estimate:
     covariance = _covariance(setup, position, slopes, both[..., :-1], known_gain_information)
     gradients = angle_gradients(rays.departure[:, 0]) @ slopes.of_state[:, 0, COSINES, :3]
     angle_std = ((gradients @ covariance[:, :3, :3]) * gradients).sum(-1).nan_to_num(torch.inf, torch.inf).sqrt()
-    found = _Estimate(
-        state_at(setup, unknowns), rays, position[:, 0], velocity, covariance, angle_std, diagnosis.status
-    )
+    relative_std = _relative_std(covariance, rays)
 
     detected = torch.stack([one.diagnosis.detected for one in fits.surfaces]).sum(0)
-    ranged = (found.relative_std < _LINEAR_SHARE) & (detected >= (1 if setup.near_field else 2))
+    ranged = (relative_std < _LINEAR_SHARE) & (detected >= (1 if setup.near_field else 2))
     tests = [
         (diagnosis.direct_missing & ~ranged, Status.NO_DIRECT_PATH),
         (disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2, Status.MODEL_MISFIT),
-        (~(found.relative_std < _DEGENERATE_SHARE), Status.DEGENERATE),
+        (relative_std >= _DEGENERATE_SHARE, Status.DEGENERATE),
         (torch.stack([_is_aliased(one) for one in fits.surfaces]).all(0), Status.GRATING_LOBES),
         (fits.squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
+        (fits.rivalled, Status.AMBIGUOUS),
     ]
-    return found._replace(status=flagged(diagnosis.status, tests))
+    status = flagged(diagnosis.status, tests)
+    return _Estimate(state_at(setup, unknowns), rays, position[:, 0], velocity, covariance, angle_std, status)
 
 
 def _covariance(
     setup: Setup, position: Tensor, slopes: Sensitivity, information: Tensor, known_gain_information: Tensor
 ) -> Float64[Tensor, "frames 5 5"]:
     inverse = InverseInformation.of(information, known_gain_information, slopes.of_state)
-    return inverse.covariance(slopes.of_user)[:, 0] + functional.pad(clock_errors(setup, position), (3, 0)).diag_embed()
+    covariance = inverse.covariance(slopes.of_user)[:, 0]
+    if has_geometry_errors(setup):
+        covariance = covariance + functional.pad(clock_errors(setup, position), (3, 0)).diag_embed()
+    return covariance
 
 
 def _is_aliased(surface: SurfaceFit) -> Bool[Tensor, " frames"]:
@@ -181,8 +190,9 @@ def _is_aliased(surface: SurfaceFit) -> Bool[Tensor, " frames"]:
 
 def with_error(information: Tensor, error: Float64[Tensor, "frames state state"], columns: Tensor) -> Tensor:
     """(1 + IΣ)⁻¹·columns. Of I itself that is (I⁻¹ + Σ)⁻¹: the information on a state that also errs by Σ."""
-    identity = torch.eye(error.shape[-1], dtype=error.dtype, device=error.device)
-    return torch.linalg.solve_ex(identity + information @ error[:, None], columns)[0]
+    return torch.linalg.solve_ex(
+        identity_matrix(error.shape[-1], error.device) + information @ error[:, None], columns
+    )[0]
 
 
 def _leaves_the_ellipsoid(errors: Float64[Tensor, "frames points 3"], covariance: Tensor) -> Bool[Tensor, " frames"]:
@@ -199,5 +209,5 @@ def _naming_a_missing_angle(diagnosis: Diagnosis, direction: Direction) -> Tenso
     """The diagnosis's status, unless the profiles tell only one angle. No better fit could mend that."""
     along_x, along_z = direction.unobservable.unbind(-1)
     applies = diagnosis.has_direction & is_one_of(diagnosis.status, Status.OK, Status.MODEL_MISFIT)
-    status = diagnosis.status.masked_fill(applies & along_z & ~along_x, int(Status.NO_ELEVATION))
-    return status.masked_fill(applies & along_x & ~along_z, int(Status.NO_AZIMUTH))
+    named = first_that_holds([(along_x, Status.NO_AZIMUTH), (along_z, Status.NO_ELEVATION)])
+    return named.where(applies & (along_x != along_z), diagnosis.status)

@@ -2,9 +2,10 @@
 
 import dataclasses
 
-from jaxtyping import Bool, Complex64, Float64
+from jaxtyping import Bool, Complex64, Float64, Int64
 from torch import Tensor
 
+from torchleo.core.constants import constant
 from torchleo.estimators.fix import Fix
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.residual.diagnosis import Diagnosis
@@ -32,11 +33,15 @@ class Fits:
     snapshot: Snapshot
     """The one that was fitted, after any correction of its Doppler and its phase drift, and less the ground bounce."""
     best: Fit
+    polished: Float64[Tensor, "frames 1 state"]
+    """Its state, after a last step if that is small."""
     two_path: Fit
     with_echoes: Fit
     """The best fit of each model, chosen or not."""
-    candidates: Fit
-    """Other peaks under the chosen model, roughly refined."""
+    peaks: Fit
+    """Those of the search under both models, roughly refined."""
+    of_chosen_model: Int64[Tensor, "frames candidates"]
+    """Which of them are the `candidates`."""
     diagnosis: Diagnosis
     """That of the strongest surface."""
     surfaces: tuple[SurfaceFit, ...]
@@ -47,8 +52,16 @@ class Fits:
     positions: Float64[Tensor, "frames points 3"] | None
     """With several surfaces, those of `best`, `with_echoes` and the `candidates`. With one, a state implies its own."""
 
+    @property
+    def candidates(self) -> Fit:
+        """The peaks under the chosen model."""
+        return self.peaks.pick(self.of_chosen_model)
+
     def state_error(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
         """The covariance by which bounces and disturbances move the state; the latter `expected`, or else proved."""
+        if not self.snapshot.setup.expects_reflections:
+            size = self.best.state.shape[-1]
+            return constant(0.0, expected.device).expand(len(expected), size, size)
         parts = [one.bounce_error + one.diagnosis.disturbance.covariance(expected) for one in self.surfaces]
         return joined_covariance(self.snapshot.setup, parts)
 

@@ -10,10 +10,10 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.estimators.ml.choice import Models, has_echoes, has_rival, squared_sigmas
-from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
+from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter, Prediction
 from torchleo.estimators.ml.joint.reconciling import position_by_curvature
 from torchleo.estimators.ml.joint.user_fit import fit_of_user, fit_user
-from torchleo.estimators.ml.residual.diagnosis import Diagnosis, diagnose
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, diagnose, scaled_information
 from torchleo.estimators.ml.solution import Fits, SurfaceFit
 from torchleo.geometry.directions import across, dot, to_global
 from torchleo.geometry.surface import direction_from
@@ -32,7 +32,7 @@ from torchleo.signal.snapshot import Snapshot
 _STARTS, _STEPS = 3, 5
 
 
-def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits], drift_energy: Tensor) -> Fits:
+def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot, int], Fits], drift_energy: Tensor) -> Fits:
     """The joint fit. `fit_alone` fits the direct path and one surface."""
     snapshot, each = _each_alone(snapshot, fit_alone)
     alone = [one.surfaces[0] for one in each]
@@ -61,16 +61,19 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fit
 
     diagnosis, views = diagnose_each(snapshot, best, drift_energy)
     surfaces = [SurfaceFit(*view, own.energy_table, own.bounce_error) for view, own in zip(views, alone, strict=True)]
+    information = scaled_information(best, diagnosis)[0]
     return Fits(
         snapshot=snapshot,
         best=best,
+        polished=best.state,
         two_path=fits.pick(two_path),
         with_echoes=fits.pick(with_echoes),
-        candidates=fits.pick(others),
+        peaks=fits,
+        of_chosen_model=others,
         diagnosis=diagnosis,
         surfaces=tuple(surfaces),
-        squared_sigmas_to_go=squared_sigmas(step.take_along_dim(chosen[..., None], 1), best, diagnosis)[:, 0],
-        rivalled=has_rival(fitter, best, fits, diagnosis, converged=True),
+        squared_sigmas_to_go=squared_sigmas(step.take_along_dim(chosen[..., None], 1), information)[:, 0],
+        rivalled=has_rival(fitter, best, information, diagnosis, [(fits, Prediction(fits.state, fits.cost))]),
         positions=unknowns[..., :3].take_along_dim(torch.cat([chosen, with_echoes, others], 1)[..., None], 1),
     )
 
@@ -99,7 +102,7 @@ def _of_the_strongest(diagnoses: list[Diagnosis], energies: Float64[Tensor, "fra
     return chosen
 
 
-def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tuple[Snapshot, list[Fits]]:
+def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot, int], Fits]) -> tuple[Snapshot, list[Fits]]:
     """The snapshot less the ground bounces, and each surface's own fit, by successive interference cancellation.
 
     A second round gives the earlier surfaces a snapshot without the later ones' paths.
@@ -109,7 +112,7 @@ def _each_alone(snapshot: Snapshot, fit_alone: Callable[[Snapshot], Fits]) -> tu
     for index in (*range(len(setups)), *range(len(setups) - 1)):
         paths[index] = bounces[index] = zero
         view = snapshot.replace(setup=setups[index], data=snapshot.data - torch.stack(paths + bounces).sum(0))
-        found[index] = own = fit_alone(view)
+        found[index] = own = fit_alone(view, index)
         paths[index] = view.bands.to_sums(own.with_echoes.path(1)) * own.diagnosis.has_direction[:, None, None]
         bounces[index] = view.data - own.snapshot.data
     return snapshot.replace(data=snapshot.data - torch.stack(bounces).sum(0)), list(found.values())

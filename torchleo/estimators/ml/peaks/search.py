@@ -10,13 +10,13 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex64, Float64
+from jaxtyping import Complex64, Float, Float64
 from torch import Tensor
-from torch.nn import functional
 
+from torchleo.core.constants import constant, index_column
 from torchleo.core.peaks import parabola_peak
-from torchleo.core.phases import orthonormal_pair, power, unit_norm
-from torchleo.estimators.correlation import Correlation, correlate, energy_table_of
+from torchleo.core.phases import orthonormal_pair, power, squared_norm, unit_norm
+from torchleo.estimators.correlation import Correlation, correlate, dynamic_part, energy_table_of
 from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, within_half_space
 from torchleo.model.layout import state_size
 from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE
@@ -32,15 +32,6 @@ _FASTEST_TURN = 0.0153
 _TIE_BREAK = 1e-3
 
 
-class Starts(NamedTuple):
-    """States from which to fit each model."""
-
-    two_path: Float64[Tensor, "frames peaks state"]
-    """At the highest peaks."""
-    with_echoes: Float64[Tensor, "frames peaks state"]
-    """At the highest peak, then at the highest after weighting by the beampattern of the profiles."""
-
-
 class _Peaks(NamedTuple):
     """Each [frames, peaks]."""
 
@@ -49,7 +40,8 @@ class _Peaks(NamedTuple):
     """An index into the grid of directions."""
     delay: Tensor
     """An index into the grid of delays."""
-    gain: Tensor
+    static_amplitude: Tensor
+    """Of the path's static component."""
 
 
 class Tables(NamedTuple):
@@ -62,8 +54,7 @@ class Tables(NamedTuple):
     @classmethod
     def of(cls, snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"]) -> "Tables":
         """At the snapshot's own Doppler."""
-        correlation = correlate(snapshot, profile, snapshot.focus.new_zeros(len(snapshot), 2))
-        return cls(profile, correlation, energy_table_of(snapshot, profile))
+        return cls(profile, correlate(snapshot, profile), energy_table_of(snapshot, profile))
 
 
 def doppler_steps(setup: Setup) -> int:
@@ -76,101 +67,122 @@ def doppler_steps(setup: Setup) -> int:
     return math.ceil(2 * setup.search.max_speed / step) + math.floor(from_satellite / step)
 
 
-def grid_search(snapshot: Snapshot, count: int, reference_may_be_later: bool = False) -> tuple[Starts, Tables]:
+def grid_search(
+    snapshot: Snapshot, directions: DirectionGrid, count: int, reference_may_be_later: bool = False
+) -> tuple[Float64[Tensor, "frames peaks state"], Tables]:
     """`count` starts for each model, and the last tables that were searched.
 
+    The two-path model's come first, at its highest peaks. The echo model's are at its highest peak, and then at the
+    highest after weighting by the beampattern of the profiles.
     Without a direct path, the snapshot's reference may be the path of another surface, and later than this one's.
     """
-    setup, step = snapshot.setup, _RATE_STEP * snapshot.setup.numerology.rate_cell
-    reach, found = doppler_steps(setup), []
+    setup, device = snapshot.setup, snapshot.device
+    matched_filter = MatchedFilter(snapshot, directions, reference_may_be_later)
+    step, reach = _RATE_STEP * setup.numerology.rate_cell, doppler_steps(setup)
+    tried, found = [], []
     for curvature in search_curvatures(setup):
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        matched_filter = MatchedFilter(snapshot, tables.energy, reference_may_be_later)
+        energy = matched_filter.beampattern(tables.energy)
+        weights = _peak_weights(energy, directions)
         for range_rate in (index * step for index in range(-reach, reach + 1)):
             correlation = tables.correlation
             if range_rate:
-                range_rates = functional.pad(torch.full_like(snapshot.focus, range_rate)[:, None], (1, 0))
-                correlation = correlate(snapshot, tables.profile, range_rates)
-            state, score = matched_filter.peaks(correlation, range_rate, count)
-            if setup.near_field:
-                # Off the normal the surface is foreshortened, so the same lens focuses nearer.
-                state[..., CURVATURE] = curvature / (1 - state[..., COSINES].square().sum(-1) / 2)
-            found.append((state, score))
-    states, scores = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    # Each kind of peak is taken at the Doppler and the focus where it is highest.
-    return Starts(*states.take_along_dim(scores.argmax(1, keepdim=True)[..., None], 1)[:, 0].chunk(2, 1)), tables
+                correlation = correlate(snapshot, tables.profile, constant(((0.0, range_rate),), device))
+            tried.append((range_rate, curvature))
+            found.append(matched_filter.peaks(correlation, energy, weights, count))
+    peaks, chosen = found[0], constant(tuple(tried), device).expand(len(snapshot), -1, -1)
+    if len(found) > 1:
+        # Each kind of peak is taken at the Doppler and the focus where it is highest.
+        parts = [torch.stack(part, 1) for part in zip(*found, strict=True)]
+        highest = parts[0].argmax(1, keepdim=True)
+        peaks, chosen = _Peaks(*(part.gather(1, highest)[:, 0] for part in parts)), chosen[0][highest[:, 0]]
+
+    state = snapshot.focus.new_zeros(*peaks.score.shape, state_size(setup))
+    cosines = within_half_space(setup, directions.cosines[index_column(len(snapshot), device), peaks.direction])
+    state[..., DIRECT_DELAY] = matched_filter.direct_delay(tables.correlation.static_data, peaks)
+    state[..., RIS_DELAY], state[..., COSINES] = matched_filter.delays[peaks.delay], cosines
+    if reach:
+        state[..., RIS_RATE] = chosen[..., 0]
+    if setup.near_field:
+        # Off the normal the surface is foreshortened, so the same lens focuses nearer.
+        state[..., CURVATURE] = chosen[..., 1] / (1 - cosines.square().sum(-1) / 2)
+    return state, tables
+
+
+def _peak_weights(energy: Tensor, directions: DirectionGrid) -> Float[Tensor, "frames 3 directions"]:
+    """For the two-path model's peaks, the echo model's highest, and its others.
+
+    In the middle of a beam the dynamic component's peak is narrower than the grid. Weighting by the beampattern finds
+    it all the same.
+    """
+    beampattern = (energy / energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
+    base, share = constant((((1,), (1,), (0,)), ((_TIE_BREAK,), (_TIE_BREAK,), (1,))), energy.device, energy.dtype)
+    return base.addcmul(share, beampattern[:, None]) * directions.visible[:, None]
 
 
 class MatchedFilter:
-    """The grids of delays and directions, and all else that stays the same from one Doppler to the next."""
+    """The grids of delays and directions, and all else that stays the same from one Doppler or focus to the next."""
 
-    def __init__(self, snapshot: Snapshot, energy_table: Tensor, reference_may_be_later: bool) -> None:
-        setup, device = snapshot.setup, snapshot.device
-        self.snapshot, self.directions = snapshot, DirectionGrid(setup)
-        self.energy = self.directions.beamform(energy_table).real.clamp_min(0)
-        self.beampattern = (self.energy / self.energy.amax(-1, keepdim=True).clamp_min(1e-30)).sqrt()
-
-        self.delay_step = GRID_STEP * setup.numerology.range_cell
+    def __init__(self, snapshot: Snapshot, directions: DirectionGrid, reference_may_be_later: bool) -> None:
+        setup, self.directions = snapshot.setup, directions
+        self.shape, self.delay_step = setup.ris_shape, GRID_STEP * setup.numerology.range_cell
         steps = math.ceil(setup.search.max_extra_path / self.delay_step)
         # A large surface can outshine the direct path and become the reference, so delays start below zero.
         # So can an echo, within the two cells that fine synchronisation reaches.
         first = -steps if reference_may_be_later else -5 if setup.expects_echoes else -1
-        self.delays = (torch.arange(first, steps + 2, dtype=torch.float64, device=device) - 0.5) * self.delay_step
-        self.responses = unit_norm(snapshot.band_response(self.delays[None]))
-        self.direct_delays = torch.arange(-steps - 1, 3, dtype=torch.float64, device=device) * self.delay_step
-        self.direct_responses = unit_norm(snapshot.band_response(self.direct_delays[None]))
+        of_ris, of_direct = [index - 0.5 for index in range(first, steps + 2)], range(-steps - 1, 3)
+        both = constant(tuple(index * self.delay_step for index in (*of_ris, *of_direct)), snapshot.device)
+        sizes, zero = [len(of_ris), len(of_direct)], len(of_ris) + of_direct.index(0)
+        responses, slopes = snapshot.bands.response_and_slope(both.expand(len(snapshot), -1), snapshot.focus[:, None])
+        self.delays, self.direct_delays = both.split(sizes)
+        self.responses, self.direct_responses = unit_norm(responses).split(sizes, 1)
+        self._single_responses = self.responses.to(torch.complex64)
         # The direct path's delay is not known exactly either, so its derivative is projected out with it.
-        direct, slope = snapshot.bands.response_and_slope(torch.zeros_like(snapshot.focus), snapshot.focus)
-        nuisance = torch.stack(orthonormal_pair(direct, slope), 1)
-        self.projected = self.responses - (self.responses @ nuisance.mH) @ nuisance
-        self.projected_energy = power(self.projected).sum(-1).float()
+        nuisance = torch.stack(orthonormal_pair(responses[:, zero], slopes[:, zero]), 1)
+        self.projected = self.responses.baddbmm(self.responses @ nuisance.mH, nuisance, alpha=-1)
+        self.projected_energy = squared_norm(self.projected).float()[..., None]
 
-    def outputs(self, tables: Correlation) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
+    def beampattern(self, energy_table: Tensor) -> Float[Tensor, "frames directions"]:
+        """The energy that the profiles send in each direction."""
+        return self.directions.beamform(energy_table).real.clamp_min(0)
+
+    def outputs(
+        self, tables: Correlation, energy: Tensor
+    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
         """Each model's correlation and energy, [frames, delays, directions]; and the paths' static gains."""
-        setup = self.snapshot.setup
-        rows = torch.cat([self.responses.to(torch.complex64) @ tables.dynamic, tables.static_profile[:, None]], 1)
-        dynamic, static_gain = self.directions.beamform(rows.unflatten(-1, setup.ris_shape)).split(len(self.delays), 1)
+        rows = torch.cat([self._single_responses @ tables.dynamic, tables.static_profile[:, None]], 1)
+        dynamic, static_gain = self.directions.beamform(rows.unflatten(-1, self.shape)).split(len(self.delays), 1)
         static_energy = power(static_gain)
-        # The floor stands above float32's rounding of the difference, which is all that a fixed profile leaves.
-        floor = 1e-5 * self.energy.mean(-1)[:, None, None] + 1e-30
-        dynamic_energy = (self.energy[:, None] - static_energy).clamp_min(floor)
+        dynamic_energy = dynamic_part(energy[:, None], static_energy)
         static = (self.projected @ tables.static_data.conj()[..., None]).to(torch.complex64)
-        energy = torch.addcmul(dynamic_energy, self.projected_energy[..., None], static_energy)
-        return (torch.addcmul(dynamic, static, static_gain), energy), (dynamic, dynamic_energy), static_gain
+        whole = dynamic_energy.addcmul(self.projected_energy, static_energy)
+        return (dynamic.addcmul(static, static_gain), whole), (dynamic, dynamic_energy), static_gain
 
-    def peaks(self, tables: Correlation, range_rate: float, count: int) -> tuple[Tensor, Tensor]:
-        """The states and the scores of both models' peaks, for a RIS path of this range rate."""
-        setup, (whole, (dynamic, dynamic_energy), static_gain) = self.snapshot.setup, self.outputs(tables)
-        favour = 1 + _TIE_BREAK * self.beampattern
-        two_path = self._highest(*whole, [(count, favour)])
-        # In the middle of a beam the dynamic component's peak is narrower than the grid. Weighting by the
-        # beampattern finds it all the same.
-        with_echoes = self._highest(dynamic, dynamic_energy, [(1, favour), (count - 1, self.beampattern)])
-        peaks = _Peaks(*(torch.cat(part, 1) for part in zip(two_path, with_echoes, strict=True)))
+    def peaks(self, tables: Correlation, energy: Tensor, weights: Tensor, count: int) -> _Peaks:
+        """`count` peaks of each model in distinct directions, by the `_peak_weights`."""
+        (whole, whole_energy), (dynamic, dynamic_energy), static_gain = self.outputs(tables, energy)
+        of_two_paths = power(whole).div_(whole_energy).amax(1)
+        with_echoes = power(dynamic).amax(1).div_(dynamic_energy[:, 0])
+        maps = self.directions.local_maxima(torch.stack([of_two_paths, with_echoes, with_echoes], 1).mul_(weights))
+        wanted = constant((*range(count + 1), *range(2 * count, 3 * count - 1)), energy.device, torch.int64)
+        score, direction = (part.flatten(1).index_select(1, wanted) for part in maps.topk(count))
 
-        state = self.snapshot.focus.new_zeros(*peaks.score.shape, state_size(setup))
-        static_amplitude = peaks.gain * static_gain[:, 0].gather(1, peaks.direction)
-        state[..., DIRECT_DELAY] = self._direct_delay(tables, static_amplitude, peaks.delay)
-        state[..., RIS_DELAY] = self.delays[peaks.delay]
-        state[..., RIS_RATE] = range_rate
-        cosines = self.directions.cosines.take_along_dim(peaks.direction[..., None], 1)
-        state[..., COSINES] = within_half_space(setup, cosines)
-        return state, peaks.score
+        def along_delay(of_two_paths: Tensor, with_echoes: Tensor) -> Tensor:
+            pairs = zip((of_two_paths, with_echoes), direction[:, None].chunk(2, -1), strict=True)
+            return torch.cat(
+                [one.expand_as(whole).gather(2, at.expand(-1, whole.shape[1], -1)) for one, at in pairs], 2
+            )
 
-    def _highest(self, correlation: Tensor, energy: Tensor, picks: list[tuple[int, Tensor]]) -> _Peaks:
-        """The highest peaks in distinct directions. Each pick is how many, and a weight for each direction."""
-        scores = power(correlation).div_(energy)
-        best = scores.amax(1) * self.directions.visible
-        picked = [self.directions.local_maxima(best * weight).topk(count) for count, weight in picks]
-        score, direction = (torch.cat(part, 1) for part in zip(*picked, strict=True))
-        along_delay = direction[:, None]
-        delay = scores.take_along_dim(along_delay, 2).argmax(1)
-        gains = correlation.take_along_dim(along_delay, 2) / energy.take_along_dim(along_delay, 2)
-        return _Peaks(score, direction, delay, gains.gather(1, delay[:, None])[:, 0].conj())
+        correlations = along_delay(whole, dynamic)
+        gains = correlations.conj() / along_delay(whole_energy, dynamic_energy)
+        delay = (gains * correlations).real.argmax(1)
+        gain = gains.gather(1, delay[:, None])[:, 0]
+        return _Peaks(score, direction, delay, gain * static_gain[:, 0].gather(1, direction))
 
-    def _direct_delay(self, tables: Correlation, static_amplitude: Tensor, delay: Tensor) -> Tensor:
+    def direct_delay(self, static_data: Tensor, peaks: _Peaks) -> Tensor:
         """Delay of the direct path in metres: the peak of the static delay profile, less each candidate's RIS path."""
-        ris_path = static_amplitude[..., None] * self.responses.take_along_dim(delay[..., None], 1)
-        heights = power((tables.static_data[:, None] - ris_path) @ self.direct_responses.mH).sqrt()
+        ris_response = self.responses[index_column(len(static_data), static_data.device), peaks.delay]
+        left = static_data[:, None].addcmul(peaks.static_amplitude[..., None], ris_response, value=-1)
+        heights = (left @ self.direct_responses.mH).abs()
         peak = heights.argmax(-1)
-        return self.direct_delays[peak] + parabola_peak(heights, peak) * self.delay_step
+        return self.direct_delays[peak].add(parabola_peak(heights, peak), alpha=self.delay_step)

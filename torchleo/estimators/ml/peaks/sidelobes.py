@@ -8,10 +8,11 @@ import torch
 from jaxtyping import Complex64, Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, unit_norm, wrap
-from torchleo.estimators.correlation import Correlation
-from torchleo.estimators.ml.peaks.directions import within_half_space
-from torchleo.geometry.surface import line_steering, steering
+from torchleo.estimators.correlation import Correlation, dynamic_part
+from torchleo.estimators.ml.peaks.directions import inside_unit_circle
+from torchleo.geometry.surface import line_steering, nearest_to_boresight, per_axis, steering
 from torchleo.model.state import COSINES
 from torchleo.signal.setup import Setup
 
@@ -29,38 +30,46 @@ def best_other_lobe(
     ris_response: Complex128[Tensor, "frames points size"],
 ) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
     """Each state moved to the best lobe but its own, and how much more of the dynamic component it explains there."""
-    cosines = state[..., COSINES]
-    band = unit_norm(ris_response).to(torch.complex64)
-    frequency = setup.spatial_frequency(cosines)
-    on_data = _steered((band @ tables.dynamic).unflatten(-1, setup.ris_shape), frequency)
-    on_static = _steered(tables.static_profile.unflatten(-1, setup.ris_shape)[:, None], frequency)
-    on_energy = _steered(energy_table[:, None], frequency)
-    state, best = state.clone(), torch.zeros_like(state[..., 0])
-    for axis, (side, ratio) in enumerate(zip(setup.ris_shape, setup.spacing_ratio, strict=True)):
-        count = _POINTS_A_BEAMWIDTH * side
-        steps = wrap(torch.arange(count, dtype=torch.float64, device=cosines.device), count)
-        shifts = steps * (2 / count)
-        energy = _along(on_energy, axis, shifts).real
-        # The floor stands above float32's rounding of the difference.
-        dynamic = (energy - power(_along(on_static, axis, shifts))).clamp_min(1e-5 * energy.mean(-1, True) + 1e-30)
-        shifted = wrap(cosines[..., axis, None] + shifts / ratio, 2 / ratio)
-        visible = shifted.square() + cosines[..., 1 - axis, None].square() < 1
-        scores = power(_along(on_data, axis, shifts)) / dynamic * visible
-        rival, place = (scores * (steps.abs() > _OWN_LOBE_POINTS)).max(-1)
-        moved = cosines.clone()
-        moved[..., axis] += shifts[place] / ratio
-        state[..., COSINES] = within_half_space(setup, moved).where((rival > best)[..., None], state[..., COSINES])
-        best = best.maximum(rival)
-    return state, best - scores[..., 0]
+    cosines, points = state[..., COSINES], state.shape[1]
+    frequency, (shifts, elsewhere) = (
+        setup.spatial_frequency(cosines),
+        _shifts(setup.ris_shape, setup.spacing_ratio, state.device),
+    )
+    of_data = unit_norm(ris_response).to(torch.complex64) @ tables.dynamic
+    rows = torch.stack([of_data, tables.static_profile[:, None].expand_as(of_data)]).unflatten(-1, setup.ris_shape)
+    on_data, on_static = power(_along_both_lines(rows, frequency, setup.ris_shape))
+    energy = _along_both_lines(energy_table[:, None], frequency, setup.ris_shape).real
+    shifted = nearest_to_boresight(cosines[..., None, :] + shifts, setup.spacing_ratio)
+    scores = on_data / dynamic_part(energy, on_static) * (torch.linalg.vector_norm(shifted, dim=-1) < 1)
+    rival, place = (scores * elsewhere).max(-1, keepdim=True)
+    moved = inside_unit_circle(shifted.gather(2, place[..., None].expand(-1, points, 1, 2))[:, :, 0])
+    parts = [state[..., : COSINES.start], moved.where(rival > 0, cosines), state[..., COSINES.stop :]]
+    return torch.cat(parts, -1), rival[..., 0] - scores[..., 0]
 
 
-def _steered(table: Tensor, frequency: Tensor) -> Tensor:
-    """A table over the surface's x and z, times the steering vector of each spatial frequency."""
-    shape = (table.shape[-2], table.shape[-1])
-    return table * steering(shape, frequency, table.dtype).unflatten(-1, shape)
+def _along_both_lines(table: Tensor, frequency: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The Fourier transform of a table over the surface's x and z, at each of the `_shifts` from these frequencies."""
+    sides = (table.shape[-2], table.shape[-1])
+    steered = table * steering(sides, frequency, table.dtype).unflatten(-1, sides)
+    return torch.cat([steered.sum(-1), steered.sum(-2)], -1) @ _line_transforms(sides, shape, table.device)
 
 
-def _along(steered: Tensor, axis: int, shifts: Tensor) -> Tensor:
-    """The sum of a steered table, with the spatial frequency along one axis shifted by each of these."""
-    row = steered.sum(-1 - axis)
-    return row @ line_steering(row.shape[-1], shifts, row.dtype).mT
+def _steps(side: int, device: torch.device) -> Tensor:
+    """Over one period of the spatial frequency, from 0."""
+    count = _POINTS_A_BEAMWIDTH * side
+    return wrap(torch.arange(count, dtype=torch.float64, device=device), count)
+
+
+@constant_table
+def _shifts(shape: tuple[int, int], spacing_ratio: tuple[float, float], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Of the cosines, along x and then along z, [shifts, 2]; and which of them leave the lobe."""
+    steps = torch.block_diag(*(_steps(side, device)[:, None] for side in shape))
+    x, z = (2 / (_POINTS_A_BEAMWIDTH * side * ratio) for side, ratio in zip(shape, spacing_ratio, strict=True))
+    return per_axis(steps, (x, z)), steps.abs().sum(-1) > _OWN_LOBE_POINTS
+
+
+@constant_table
+def _line_transforms(sides: tuple[int, int], shape: tuple[int, int], device: torch.device) -> Tensor:
+    lines = (2 * _steps(elements, device) / (_POINTS_A_BEAMWIDTH * elements) for elements in shape)
+    pairs = zip(sides, lines, strict=True)
+    return torch.block_diag(*(line_steering(side, line, torch.complex64).mT for side, line in pairs))

@@ -11,8 +11,9 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.core.batch import compact, may_apply
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import power
+from torchleo.core.phases import norm, squared_norm
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, noise_floor
 from torchleo.signal.snapshot import Snapshot
 
@@ -33,16 +34,19 @@ def without_phase_drift(snapshot: Snapshot) -> tuple[Snapshot, Float64[Tensor, "
         return snapshot, torch.zeros_like(snapshot.focus)
     dynamic = data - bands.static_part(data)
     slow, slow_terms = _projection_on_slow_modes(snapshot, dynamic, modes)
-    slow_energy, energy = (torch.view_as_real(part).square().sum((1, 2, 3)) for part in (slow, dynamic))
+    slow_energy, energy = (squared_norm(part.flatten(1)) for part in (slow, dynamic))
     other_terms = bands.dimensions(snapshot.device).dynamic - slow_terms
-    each_mode = ((energy - slow_energy) / other_terms).clamp_min(noise_floor(snapshot)) * slow_terms / modes
+    noise = ((energy - slow_energy) / other_terms).clamp_min(noise_floor(snapshot))
     # The RIS path is correlated across the bands, so each mode counts as one degree of freedom.
-    stands_out = slow_energy > chi_square_threshold(modes) * each_mode
-    chosen = stands_out
+    chosen = slow_energy > noise * (slow_terms * (chi_square_threshold(modes) / modes))
+    if not may_apply(chosen):
+        return snapshot, torch.zeros_like(snapshot.focus)
     for surface in setup.surfaces:
-        profile = surface.ris_profile[..., :: max(1, surface.ris_profile.shape[-1] // 16)]
-        chosen = chosen & (power(profile.mean(1)).sum(-1) < _MAX_STATIC_SHARE * power(profile).mean(1).sum(-1))
-    return snapshot.replace(data=data - slow * chosen[:, None, None]), (slow_energy * chosen).double()
+        profile = compact(surface.ris_profile)[..., :: max(1, surface.ris_profile.shape[-1] // 16)].contiguous()
+        limit = math.sqrt(_MAX_STATIC_SHARE * profile.shape[1])
+        chosen = chosen & (norm(profile.sum(1)) < limit * norm(profile.flatten(1)))
+    cleaned = data.addcmul(slow, chosen[:, None, None], value=-1)
+    return snapshot.replace(data=cleaned), (slow_energy * chosen).double()
 
 
 def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -> tuple[Tensor, Tensor | int]:
@@ -52,6 +56,7 @@ def _projection_on_slow_modes(snapshot: Snapshot, dynamic: Tensor, modes: int) -
     polynomials = _polynomials(dynamic.shape[1], used[0], used[-1], modes, device)
     if bands.grid.uniform:
         basis = polynomials[:, 1:].float()
+        basis = basis.expand(len(dynamic), -1, -1)
         slow = basis @ (basis.mT @ torch.view_as_real(dynamic).flatten(2))
         return torch.view_as_complex(slow.unflatten(-1, (-1, 2))), modes * bands.count
     direct = bands.to_sums(snapshot.reference_response()).mT

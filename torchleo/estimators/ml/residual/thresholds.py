@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import torch
-from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.model.wavefront import search_curvatures
@@ -53,6 +52,6 @@ def ris_threshold(setup: Setup, rate_is_free: bool = False) -> float:
     return threshold
 
 
-def for_estimated_noise(threshold: float | Tensor, terms: Float64[Tensor, " #frames"]) -> Float64[Tensor, " #frames"]:
+def for_estimated_noise(threshold: float | Tensor, terms: float | Tensor) -> Tensor:
     """A threshold raised for a noise level that is itself the mean of this many terms, as in a cell-averaging CFAR."""
-    return terms * torch.expm1(threshold / terms)
+    return terms * torch.as_tensor(threshold / terms, dtype=torch.float64).expm1()
