@@ -7,12 +7,10 @@ import torch
 
 from torchleo.core.devices import block_size
 from torchleo.core.errors import InputError
-from torchleo.core.limits import check_bytes
 from torchleo.core.streams import Stream
 from torchleo.io.writing import Destination
 from torchleo.scenario.scenario import Scenario
-from torchleo.signal.frames import Frames
-from torchleo.simulator.pilots import pilots_of
+from torchleo.signal.frames import Frames, Truth
 from torchleo.simulator.scene import frame_bytes_of, numerology_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
@@ -39,15 +37,15 @@ def export(
     noise: bool,
     progress: Callable[[int], None],
 ) -> None:
-    """Write the frames of `stream`. Their profiles are held in memory, but only a block of their samples."""
-    beside_samples = frame_bytes_of(scenario) - numerology_of(scenario).frame_bytes
-    check_bytes(stream.count * beside_samples, f"the profiles of {stream.count} frames", "pass --shard-size")
-    scene, size = draw_channel(scenario, stream, snr_db, tx_power_dbm), block_size(frame_bytes_of(scenario))
+    """Write the frames of `stream`, holding only a block or two of them in memory."""
+    # A first block of one frame could not show which arrays the frames share.
+    size = max(2, block_size(frame_bytes_of(scenario)))
 
-    def blocks() -> Iterator[Frames]:
+    def blocks() -> Iterator[tuple[Frames, Truth]]:
         for start in range(0, stream.count, size):
-            at = slice(start, start + size)
-            yield render_frames(scenario, scene[at], stream[at], noise)
-            progress(stream.start + min(start + size, stream.count))
+            part = stream[start : start + size]
+            scene = draw_channel(scenario, part, snr_db, tx_power_dbm)
+            yield render_frames(scenario, scene, part, noise), scene.truth
+            progress(part.start + part.count)
 
-    destination.write(scene.setup, pilots_of(scenario, stream.device), scene.truth, blocks())
+    destination.write(numerology_of(scenario), stream.count, blocks())

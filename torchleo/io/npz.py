@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchleo.core.errors import InputError
-from torchleo.io.stored import Stored, Streamed, reading
+from torchleo.io.stored import Named, Stored, Streamed, raw_bytes, reading
 
 _PIECE_BYTES = 2**22
 
@@ -52,23 +52,16 @@ def _stored(file: IO[bytes], size: int) -> Stored:
     return Stored(shape, lambda axis, part: rows(part) if axis == slowest else whole.read(axis, part))
 
 
-def write_npz(
-    path: Path,
-    arrays: Mapping[str, np.ndarray],
-    signal: Streamed | None = None,
-) -> None:
-    """Write `arrays`, and `signal` if there is one."""
+def write_npz(path: Path, arrays: Mapping[str, np.ndarray] | Iterable[Named]) -> None:
+    """Write the arrays, each to its end before the next is asked for."""
     with zipfile.ZipFile(path, "w") as archive:
-
-        def member(name: str) -> IO[bytes]:
+        for name, values in arrays.items() if isinstance(arrays, Mapping) else arrays:
             # With no date, the same frames give the same bytes.
-            return archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True)
-
-        for name, values in arrays.items():
-            with member(name) as file:
-                npy.write_array(file, np.asarray(values, order="C"), allow_pickle=False)
-        if signal is not None:
-            with member(signal.name) as file:
-                npy.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": signal.shape})
-                for block in signal.blocks:
-                    file.write(np.ascontiguousarray(block, "<c8").reshape(-1).view(np.uint8).data)
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
+                if not isinstance(values, Streamed):
+                    npy.write_array(file, np.asarray(values, order="C"), allow_pickle=False)
+                    continue
+                header = {"descr": values.dtype.str, "fortran_order": False, "shape": values.shape}
+                npy.write_array_header_1_0(file, header)
+                for block in values.blocks:
+                    file.write(raw_bytes(block.astype(values.dtype, copy=False)))

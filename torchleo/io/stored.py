@@ -63,8 +63,16 @@ def optional_module(name: str, extra: str) -> ModuleType:
 
 
 class Streamed(NamedTuple):
-    """A complex64 array [frames, L, K] that is written a block of frames at a time."""
+    """An array that is written a block of frames at a time. In a .mat file its axes are reversed."""
 
-    name: str
     shape: tuple[int, ...]
+    dtype: np.dtype
     blocks: Iterable[np.ndarray]
+
+
+Named = tuple[str, np.ndarray | Streamed]
+
+
+def raw_bytes(values: np.ndarray) -> memoryview:
+    """The bytes in C order, without a copy if they lie so."""
+    return np.ascontiguousarray(values).reshape(-1).view(np.uint8).data

@@ -2,21 +2,24 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from torch import Tensor
+import numpy as np
 
 from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
 from torchleo.io.matlab.files import write_mat
+from torchleo.io.matlab.writing import check_v5_size
 from torchleo.io.npz import write_npz
-from torchleo.io.schema.arrays import arrays_from, signal_name, stored_signal
+from torchleo.io.schema.arrays import signal_name, stored_signal
 from torchleo.io.sigmf.recording import DATATYPES, GEOMETRY_SUFFIXES, SIGMF_SUFFIXES, sibling, write_recording
+from torchleo.io.spool import Spool
 from torchleo.io.stored import Streamed
 from torchleo.signal.frames import Frames, Truth
-from torchleo.signal.setup import Setup
+from torchleo.signal.numerology import Numerology
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,31 +49,38 @@ class Destination:
             return [sibling(self.path, suffix) for suffix in (*SIGMF_SUFFIXES[:2], GEOMETRY_SUFFIXES[0])]
         return [self.path]
 
-    def write(self, setup: Setup, pilots: Tensor, truth: Truth | None, blocks: Iterable[Frames]) -> None:
-        """Write frames whose samples come a block at a time."""
+    def write(self, numerology: Numerology, count: int, blocks: Iterable[tuple[Frames, Truth | None]]) -> None:
+        """Write `count` frames that come a block at a time. An array is stored once if the blocks share it."""
         suffix = self.path.suffix.lower()
-        shape = (len(setup), setup.numerology.symbols, setup.numerology.subcarriers)
-        signal = Streamed(signal_name(setup.numerology), shape, map(stored_signal, blocks))
-        if suffix in SIGMF_SUFFIXES and not setup.numerology.ici:
+        recorded, v5 = suffix in SIGMF_SUFFIXES, suffix == ".mat" and self.mat_version == "5"
+        if recorded and not numerology.ici:
             raise InputError(f"{self.path}: channel estimates are no waveform; write them as .npz or .mat")
+
+        def with_the_rest_set_aside() -> Iterator[Frames]:
+            for frames, truth in blocks:
+                # The gains and the noise level would not hold for rescaled samples.
+                if truth is not None and recorded and self.datatype == "ci16":
+                    truth = truth.replace(gains=None, noise_variance=None)
+                spool.add(frames, truth)
+                if v5:
+                    check_v5_size(max(spool.largest, count * numerology.frame_bytes))
+                yield frames
+
         # The first file takes its name last, so a recording's metadata appears only once the rest is there.
         with contextlib.ExitStack() as stack:
             paths = [stack.enter_context(atomic_path(path, self.overwrite)) for path in self.files]
+            spool = Spool(count, suffix == ".mat", self.path.parent, stack)
+            if recorded:
+                write_recording(paths[0], paths[1], with_the_rest_set_aside(), self.datatype, self.sample_rate)
+                write_npz(paths[2], spool.arrays())
+                return
+            shape = (count, numerology.symbols, numerology.subcarriers)
+            signal = Streamed(shape, np.dtype(np.complex64), map(stored_signal, with_the_rest_set_aside()))
+            arrays = itertools.chain([(signal_name(numerology), signal)], spool.arrays())
             if suffix == ".npz":
-                write_npz(paths[0], arrays_from(setup, pilots, truth), signal)
-            elif suffix == ".mat":
-                write_mat(
-                    paths[0],
-                    arrays_from(setup, pilots, truth, matlab=True),
-                    signal,
-                    self.mat_version == "7.3",
-                )
+                write_npz(paths[0], arrays)
             else:
-                write_recording(paths[0], paths[1], blocks, self.datatype, self.sample_rate)
-                # The gains and the noise level would not hold for rescaled samples.
-                if truth is not None and self.datatype == "ci16":
-                    truth = truth.replace(gains=None, noise_variance=None)
-                write_npz(paths[2], arrays_from(setup, pilots, truth))
+                write_mat(paths[0], arrays, not v5)
 
 
 def save_frames(
@@ -94,4 +104,4 @@ def save_frames(
         raise InputError(f"there are {len(frames)} frames but the truth of {len(truth)}")
     frames.check()
     destination = Destination(Path(path), overwrite, str(mat_version), datatype, sample_rate)
-    destination.write(frames.setup, frames.pilots, truth, [frames])
+    destination.write(frames.setup.numerology, len(frames), [(frames, truth)])

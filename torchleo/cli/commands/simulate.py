@@ -19,9 +19,7 @@ def simulate(
     tx_power_dbm: shared.TxPower = None,
     seed: shared.Seed = 0,
     noise: Annotated[bool, typer.Option(help="Whether to add the noise.")] = True,
-    shard_size: Annotated[
-        int | None, typer.Option(help="Frames in each of several numbered files, in constant memory.")
-    ] = None,
+    shard_size: Annotated[int | None, typer.Option(help="Frames in each of several numbered files.")] = None,
     mat_version: Annotated[str, typer.Option(help="5 or 7.3.")] = "5",
     datatype: Annotated[str, typer.Option(help="cf32 or ci16, for SigMF.")] = "cf32",
     sample_rate: Annotated[float | None, typer.Option(help="In Hz, for SigMF. Default: the lowest that fits.")] = None,

@@ -2,17 +2,15 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
-
-import numpy as np
 
 from torchleo.io.matlab import hdf5, tags
 from torchleo.io.matlab.formats import HEAD_BYTES, mat_version
 from torchleo.io.matlab.search import find_arrays
 from torchleo.io.matlab.values import Member
 from torchleo.io.matlab.writing import write_v5, write_v73
-from torchleo.io.stored import Stored, Streamed, reading
+from torchleo.io.stored import Named, Stored, reading
 
 
 def open_mat(path: Path, names: Iterable[str], stack: contextlib.ExitStack) -> dict[str, Stored]:
@@ -32,6 +30,6 @@ def open_mat(path: Path, names: Iterable[str], stack: contextlib.ExitStack) -> d
     return find_arrays(variables, set(names), beside_recording=path.name.lower().endswith(".geometry.mat"))
 
 
-def write_mat(path: Path, arrays: Mapping[str, np.ndarray], signal: Streamed, v73: bool) -> None:
-    """Write `arrays`, which already have MATLAB's shapes, and `signal` as K×L×frames; as v7.3 or else as v5."""
-    (write_v73 if v73 else write_v5)(path, arrays, signal)
+def write_mat(path: Path, arrays: Iterable[Named], v73: bool) -> None:
+    """Write as v7.3 or else as v5. Whole arrays already have MATLAB's shapes, and streamed ones the reverse."""
+    (write_v73 if v73 else write_v5)(path, arrays)

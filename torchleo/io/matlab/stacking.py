@@ -38,6 +38,8 @@ def as_stored(numbers: Numbers) -> Stored:
     def read(axis: int | None, part: slice) -> np.ndarray:
         # Numbers that are not finite are reported later, by the array's name.
         with reading_array(), np.errstate(all="ignore"):
+            if numbers.load_last is not None and axis == len(numbers.shape) - 1:
+                return numbers.load_last(part)
             if numbers.load_part is None:
                 return whole.read(axis, part)
             return numbers.load() if axis is None else numbers.load_part(axis, part)

@@ -24,13 +24,13 @@ from torchleo.io.matlab.values import EMPTY, Container, Member, Numbers, Other, 
 from torchleo.io.stored import optional_module
 
 # The types of elements. Those that hold numbers are listed with the bytes of one number.
-_INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
+INT8, INT32, UINT32, MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
 _NUMBER_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
 # The classes of matrices, which the lowest byte of the flags gives.
 _CELL, _STRUCT, _OLD_OBJECT, _OBJECT = 1, 2, 3, 17
 _NUMERIC_CLASSES = range(6, 16)
 _OTHER_CLASSES = {4: Other("text"), 5: Other("sparse"), 16: Other("a function handle")}
-_COMPLEX_FLAG = 0x800
+COMPLEX_FLAG = 0x800
 _MAX_AXES = 32
 _MAX_NAME_BYTES = 2**22
 _SMALL_BYTES = 256
@@ -63,7 +63,7 @@ class _Cursor:
     def integers(self, most: int) -> tuple[int, ...]:
         """The next element, as up to `most` 32-bit integers."""
         kind, start, size = self.step(4 * most)
-        if kind not in (_INT32, _UINT32) or not size or size % 4:
+        if kind not in (INT32, UINT32) or not size or size % 4:
             raise ValueError("a header is not tagged as integers")
         return struct.unpack(f"{self.order}{size // 4}i", self.stream.read(start, size))
 
@@ -75,7 +75,7 @@ class _Cursor:
     def matrix(self) -> "_Cursor":
         """Pass over the next element, a matrix, and return a cursor for the elements inside it."""
         kind, start, size = self.step()
-        if kind != _MATRIX:
+        if kind != MATRIX:
             raise ValueError("an array is not tagged as one")
         return _Cursor(self.stream, self.order, start, start + size)
 
@@ -118,7 +118,8 @@ def _value(header: _Header, body: _Cursor, variable_end: int) -> Value:
     kind, cursor = header.flags & 0xFF, body.copy()
     if kind in _NUMERIC_CLASSES:
         load = functools.partial(_load, header, _kept_if_small(cursor), body.stream, variable_end)
-        return Numbers(header.shape, bool(header.flags & _COMPLEX_FLAG), load)
+        in_parts = None if isinstance(body.stream, InflatedStream) else load
+        return Numbers(header.shape, bool(header.flags & COMPLEX_FLAG), load, load_last=in_parts)
     if kind in (_CELL, _STRUCT):
         return Container(header.shape, kind == _CELL, functools.partial(_elements, header, body, variable_end))
     if kind == _OBJECT:
@@ -159,26 +160,31 @@ def _kept_if_small(cursor: _Cursor) -> _Cursor:
     return _Cursor(Stream(io.BytesIO(cursor.stream.read(cursor.at, size)), 0, size), cursor.order, 0, size)
 
 
-def _load(header: _Header, body: _Cursor, variable: Stream, variable_end: int) -> np.ndarray:
-    """Check the tags of a numeric array, copy it to a file of its own in memory, and have SciPy read that."""
+def _load(header: _Header, body: _Cursor, variable: Stream, variable_end: int, part: slice = slice(None)) -> np.ndarray:
+    """Check the tags of a numeric array, copy it to a file of its own in memory, and have SciPy read that.
+
+    `part` is a range along the last axis.
+    """
     cursor, order, entries = body.copy(), body.order, math.prod(header.shape)
-    alone = io.BytesIO()
+    chosen, step = range(header.shape[-1])[part], math.prod(header.shape[:-1])
+    shape, alone = (*header.shape[:-1], len(chosen)), io.BytesIO()
 
     def add(kind: int, size: int, pieces: Iterable[bytes]) -> None:
         alone.writelines(itertools.chain([struct.pack(order + "II", kind, size)], pieces, [bytes(-size % 8)]))
 
     alone.write(b"MATLAB 5.0".ljust(V5_HEADER_BYTES - 4) + struct.pack(order + "HH", 0x100, 0x4D49))
     # SciPy uses a matrix's size only to find the next one, and there is none.
-    alone.write(struct.pack(order + "II", _MATRIX, 8))
-    add(_UINT32, 8, [struct.pack(order + "II", header.flags & (0xFF | _COMPLEX_FLAG), 0)])
-    add(_INT32, 4 * len(header.shape), [struct.pack(f"{order}{len(header.shape)}i", *header.shape)])
-    add(_INT8, 1, [b"x"])
-    for _ in range(2 if header.flags & _COMPLEX_FLAG else 1):
+    alone.write(struct.pack(order + "II", MATRIX, 8))
+    add(UINT32, 8, [struct.pack(order + "II", header.flags & (0xFF | COMPLEX_FLAG), 0)])
+    add(INT32, 4 * len(shape), [struct.pack(f"{order}{len(shape)}i", *shape)])
+    add(INT8, 1, [b"x"])
+    for _ in range(2 if header.flags & COMPLEX_FLAG else 1):
         kind, start, size = cursor.step(8 * entries)
         if kind not in _NUMBER_BYTES:
             raise ValueError("a part is not tagged as numbers")
         if size != entries * _NUMBER_BYTES[kind]:
             raise ValueError("a part does not fit its shape")
-        add(kind, size, cursor.stream.pieces(start, size))
+        each = step * _NUMBER_BYTES[kind]
+        add(kind, each * len(chosen), cursor.stream.pieces(start + each * chosen.start, each * len(chosen)))
     variable.verify(variable_end)
     return optional_module("scipy.io", "matlab").loadmat(alone, variable_names=["x"])["x"]

@@ -18,7 +18,9 @@ class Numbers(NamedTuple):
     load: Callable[[], np.ndarray]
     """Reads all of it. The caller checks the size first."""
     load_part: Callable[[int, slice], np.ndarray] | None = None
-    """Reads a range along an axis. None in a v5 file, whose arrays are read whole."""
+    """Reads a range along an axis. None in a v5 file."""
+    load_last: Callable[[slice], np.ndarray] | None = None
+    """Reads a range along the last axis, which an uncompressed v5 array allows."""
 
 
 class Member(NamedTuple):

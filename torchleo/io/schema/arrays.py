@@ -1,7 +1,7 @@
 """The arrays of a frame file: their names and shapes, and their way to and from a Setup and a Truth."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -99,8 +99,8 @@ def truth_from(tensors: Mapping[str, Tensor]) -> Truth | None:
     return Truth(**found) if "position" in found else None  # type: ignore[arg-type]
 
 
-def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool = False) -> dict[str, np.ndarray]:
-    """Every array but the samples. What all frames share is stored once; the truth always has its frame axis."""
+def values_by_frame(setup: Setup, pilots: Tensor, truth: Truth | None) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """Each array that may have a frame axis: its name, its values, and whether one row stands for all frames."""
     tensors = {"pilots": pilots, **{name: getattr(setup, name) for name in (*_GEOMETRY, "ris_profile")}}
     for index, one in enumerate(setup.surfaces[1:], 1):
         tensors |= {numbered(name, index): getattr(one, name) for name in SURFACE_FIELDS if name not in _SURFACE}
@@ -111,14 +111,22 @@ def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool 
         tensors |= {name: getattr(setup.prior, name.removeprefix("prior_"), None) for name in _PRIOR}
         tensors |= {"prior_low": low, "prior_high": high}
     tensors |= {name: getattr(truth, name.removeprefix("true_"), None) for name in _TRUTH}
-    arrays = {}
     for name, tensor in tensors.items():
-        if tensor is None:
-            continue
-        once = is_shared(tensor) and name not in _TRUTH
-        values = (compact(tensor) if once else tensor).detach().cpu().resolve_conj().numpy()
-        if matlab:
-            values = np.moveaxis(values.swapaxes(1, 2) if unnumbered(name)[0] in GRIDS else values, 0, -1)
+        if tensor is not None:
+            once = is_shared(tensor) and name not in _TRUTH
+            yield name, (compact(tensor) if once else tensor).detach().cpu().resolve_conj().numpy(), once
+
+
+def in_matlab_order(name: str, values: np.ndarray) -> np.ndarray:
+    """Values with the frames first, as the transpose of what MATLAB shows. It shows a grid as K×L or N×L."""
+    return values if unnumbered(name)[0] in GRIDS else np.moveaxis(values.T, -1, 0)
+
+
+def arrays_from(setup: Setup, pilots: Tensor, truth: Truth | None, matlab: bool = False) -> dict[str, np.ndarray]:
+    """Every array but the samples. What all frames share is stored once; the truth always has its frame axis."""
+    arrays = {}
+    for name, values, once in values_by_frame(setup, pilots, truth):
+        values = in_matlab_order(name, values).T if matlab else values
         arrays[name] = np.asarray(values.squeeze(-1 if matlab else 0) if once else values)
     scalars = _constants_of(setup)
     newer = _SINCE_VERSION_2 & {*arrays, *scalars, signal_name(setup.numerology)}
