@@ -1,11 +1,13 @@
 import csv
 import json
 import math
+import signal
 
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, MAIN, SMALL, SMALL_FLAGS, command, distance, python, refusal, rms, sigmas, small
+from helpers import DATA, SMALL, SMALL_FLAGS, command, distance, python, refusal, rms, sigmas, small
+from nodes import TwoNodes
 
 import torchleo
 
@@ -103,10 +105,18 @@ def test_results_of_version_1_keep_their_columns_and_keys(finished):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("finished")
-def test_two_processes_give_what_one_does(finished, tmp_path):
-    assert "CRLB" in python(MAIN, "evaluate", *JOB, processes=2, cwd=tmp_path, preload="torchleo.evaluation.comparison")
-    assert json.loads((tmp_path / "results/street/run.json").read_text())["processes"] == 2
-    assert_same_results(finished.folder, tmp_path / "results" / "street")
+def test_two_nodes_give_what_one_process_does_though_one_is_killed(finished, tmp_path):
+    with TwoNodes(tmp_path, [tmp_path / "a", tmp_path / "b"], ["evaluate", *JOB], "c10d") as nodes:
+        nodes.start(0)
+        nodes.start(1, killed_after=1)
+        assert (nodes.wait(1), nodes.wait(0)) == (-signal.SIGKILL, 1) and "lost contact" in nodes.output(0)
+        nodes.finish()
+    work = nodes.work(0) + nodes.work(1)
+    assert len(work) == len(set(work)) == 4
+    assert (nodes.output(0) + nodes.output(1)).count("CRLB") == 1
+    [run] = tmp_path.glob("?/results/street/run.json")
+    assert json.loads(run.read_text())["processes"] == 2
+    assert_same_results(finished.folder, run.parent)
 
 
 KILLED = f"""

@@ -3,6 +3,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
 
 import pytest
@@ -10,12 +11,10 @@ import safetensors.torch
 import torch
 from helpers import (
     DATA,
-    MAIN,
     ROOT,
     bayes_without_echoes,
     command,
     distance,
-    python,
     refusal,
     rms,
     sigmas,
@@ -24,6 +23,7 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from nodes import TwoNodes
 
 import torchleo
 from torchleo import InputError, Status
@@ -248,20 +248,28 @@ def test_training_leaves_a_core_to_each_worker_and_takes_it_back(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("trained")
-def test_two_processes_train_as_one_does_on_their_batches_together(trained, tmp_path):
-    python(
-        MAIN,
-        "train",
-        RECIPE,
-        "--out",
-        tmp_path,
-        "--set",
-        "batch_size=4",
-        processes=2,
-        preload="torchleo.learning.training.run",
-    )
-    start = Recipe.load(RECIPE).learning_rate
-    assert (weights_of(tmp_path / "weights.safetensors") - weights_of(trained)).abs().median() < 0.01 * start
+def test_two_nodes_train_as_one_process_does_and_the_same_if_each_is_killed(trained, tmp_path):
+    arguments = ["train", RECIPE, "--out", "run", "--set", "batch_size=4"]
+    with TwoNodes(tmp_path / "shared", [tmp_path / "shared"] * 2, arguments) as nodes:
+        nodes.finish()
+    weights, start = weights_of(tmp_path / "shared/run/weights.safetensors"), Recipe.load(RECIPE).learning_rate
+    assert (weights - weights_of(trained)).abs().median() < 0.01 * start
+
+    folders = [tmp_path / "a", tmp_path / "b"]
+    with TwoNodes(tmp_path, folders, arguments, restarts=1) as nodes:
+        nodes.start(0)
+        nodes.start(1, killed_after=2)
+        assert nodes.wait(1) == -signal.SIGKILL
+        # torchrun restarts the first node's worker, so the two nodes now differ in their counts of restarts.
+        nodes.start(1, killed_after=3)
+        assert (nodes.wait(1), nodes.wait(0)) == (-signal.SIGKILL, 1)
+        assert nodes.output(0).count("error: process 0 lost contact") == 2
+        shutil.rmtree(folders[0])
+        nodes.finish()
+    assert nodes.work(1) == list("01" + "234" + "45")
+    for folder in folders:
+        assert torch.equal(weights_of(folder / "run/weights.safetensors"), weights)
+        assert not (folder / "run/checkpoint.safetensors").exists()
 
 
 @pytest.mark.slow

@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import os
 import re
+import secrets
+import time
 from collections.abc import Iterator
 
 import torch
@@ -19,7 +20,8 @@ _FIRST_RESERVED_STEP = 0xFFFFFFF0
 _PORTS = range(15000, 29000)
 # A judgement: this many steps of one job can run side by side without taking the port of the next job.
 _PORTS_PER_JOB = 13
-_CONNECTIONS = itertools.count()
+# The first process waits for the others as long as torch lets them wait for it.
+_PATIENCE_SECONDS, _POLL_SECONDS = 1800, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,25 @@ class Team:
         """Every process's number, in order of rank."""
         return [number] if self.size == 1 else [int(one) for one in self._all_gather(torch.tensor([number]))]
 
+    def broadcast(self, message: bytes, source: int) -> bytes:
+        """The message of the process `source`. Those of the others are ignored."""
+        length = self.gather_number(len(message))[source]
+        if self.size == 1 or not length:
+            return message[:length]
+        buffer = bytearray(message if self.rank == source else length)
+        try:
+            distributed.broadcast(torch.frombuffer(buffer, dtype=torch.uint8), source, group=self.group)
+        except RuntimeError as error:
+            raise self.lost_contact() from error
+        return bytes(buffer)
+
+    def lost_contact(self) -> InputError:
+        """The error for a process that is left on its own."""
+        return InputError(
+            f"process {self.rank} lost contact with another, which was killed or whose own message says why it ended; "
+            "start the same command again on every node"
+        )
+
     def require_same(self, job: str) -> None:
         """Refuse to pool the work of processes that were given different jobs, as in a task farm."""
         if len(set(self.gather(job.encode()))) > 1:
@@ -64,7 +85,7 @@ class Team:
         try:
             distributed.all_gather(parts, tensor, group=self.group)
         except RuntimeError as error:
-            raise InputError(f"process {self.rank} lost contact with another, whose own message says why") from error
+            raise self.lost_contact() from error
         return parts
 
 
@@ -124,21 +145,50 @@ def join_team(backend: str = "gloo") -> Iterator[Team]:
             # Our messages are on the CPU, which NCCL cannot send from.
             team = dataclasses.replace(team, group=distributed.new_group(backend="gloo"))
             stack.callback(distributed.destroy_process_group, team.group)
-        yield team
+        try:
+            yield team
+        except RuntimeError as error:
+            # Training also sends gradients and measures. Gloo's failures are plain errors that name its source files.
+            if isinstance(error, distributed.DistError) or "gloo/transport" in str(error):
+                raise team.lost_contact() from error
+            raise
 
 
 def _connect(team: Team, backend: str) -> None:
     host, port = meeting_point()
-    # Each connection has keys of its own, or it could read the addresses that an earlier one left in the store.
-    prefix = f"torchleo/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}/{next(_CONNECTIONS)}"
     try:
-        store = distributed.PrefixStore(prefix, _store(host, port, team.rank, team.size))
+        store = _store(host, port, team.rank, team.size)
+        # Each connection has keys of its own, or it could read the addresses that an earlier one left in the store.
+        store = distributed.PrefixStore(_fresh_name(distributed.PrefixStore("torchleo", store), team), store)
         distributed.init_process_group(backend, store=store, rank=team.rank, world_size=team.size)
     except distributed.DistError as error:
         cause = str(error).partition("\n")[0]
         raise InputError(
             f"{team.size} processes could not meet at {host}:{port}; set MASTER_ADDR and MASTER_PORT ({cause})"
         ) from None
+
+
+def _fresh_name(store: "distributed.Store", team: Team) -> str:
+    """A name that all processes now running agree on, and no earlier ones have used.
+
+    torchrun's store outlives its workers, and a node that was started again counts its restarts from 0 while the others
+    count on. So each process asks the first under a random key, and only a living one confirms the answer.
+    """
+    name = f"torchleo-{secrets.token_hex(8)}"
+    if team.rank:
+        store.set(f"question/{team.rank}", name)
+        name = store.get(f"answer/{name}").decode()
+        store.set(f"{name}/{team.rank}", "confirmed")
+        return name
+    waiting, deadline = list(range(1, team.size)), time.monotonic() + _PATIENCE_SECONDS
+    while waiting := [rank for rank in waiting if not store.check([f"{name}/{rank}"])]:
+        if time.monotonic() > deadline:
+            raise distributed.DistStoreError(f"process {waiting[0]} did not come in time")
+        for question in (f"question/{rank}" for rank in waiting):
+            if store.check([question]):
+                store.set(f"answer/{store.get(question).decode()}", name)
+        time.sleep(_POLL_SECONDS)
+    return name
 
 
 @functools.cache

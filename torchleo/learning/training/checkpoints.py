@@ -1,11 +1,14 @@
 """Lightning's checkpoints as safetensors files, so that resuming loads no pickle."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
+from torchleo.core.atomic import atomic_path
+from torchleo.core.processes import Team
 from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
 
 _KIND = "torchleo training state"
@@ -27,6 +30,27 @@ class SafeCheckpoints(CheckpointIO):
     def remove_checkpoint(self, path: Any) -> None:
         """Delete the file."""
         Path(path).unlink(missing_ok=True)
+
+
+def saved_step(path: Path) -> int:
+    """The step of a checkpoint."""
+    return SafeCheckpoints().load_checkpoint(path)["global_step"]
+
+
+def copy_to_all(team: Team, path: Path, source: int = 0) -> None:
+    """Give every process the file that the process `source` has at `path`. On a shared disk nothing is sent."""
+    if team.size == 1:
+        return
+    # The others must not look before the source has written.
+    team.gather(b"written")
+    content = path.read_bytes() if path.exists() else b""
+    digests = team.gather(hashlib.sha256(content).digest())
+    if len(set(digests)) > 1:
+        content = team.broadcast(content, source)
+        if digests[team.rank] != digests[source]:
+            with atomic_path(path, overwrite=True) as partial:
+                partial.write_bytes(content)
+        team.gather(b"copied")
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:

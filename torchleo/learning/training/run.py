@@ -18,6 +18,7 @@ from torchleo.learning.data.datamodule import SimulatedDataModule
 from torchleo.learning.networks.training_range import training_range
 from torchleo.learning.networks.v1.refinement import Refinement
 from torchleo.learning.networks.weights import Architecture, Network, TrainedNetwork, shipped_weights
+from torchleo.learning.training.checkpoints import copy_to_all, saved_step
 from torchleo.learning.training.learning_curve import draw_learning_curve
 from torchleo.learning.training.module import Training, make_example
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run
@@ -81,8 +82,9 @@ def train(
                 ranges = {**ranges, **network.cpu().measured_range(examples)}
             draw_learning_curve(out / "logs", out / "learning_curve.png")
             TrainedNetwork(architecture, network, ranges, description).save(weights, overwrite)
-            checkpoint.unlink(missing_ok=True)
-        team.gather(b"written")
+        copy_to_all(team, weights)
+        checkpoint.unlink(missing_ok=True)
+        team.gather(b"ended")
     return weights
 
 
@@ -97,22 +99,27 @@ def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Netwo
 
 
 def _claim_folder(team: Team, out: Path, checkpoint: Path, description: str, overwrite: bool) -> bool:
-    """Note the recipe in the run's folder, and say whether there is a checkpoint of it to go on from."""
+    """Note the recipe in the run's folder, and say whether there is a checkpoint of it to go on from.
+
+    The processes may or may not share a disk. All get the newest checkpoint that any of them has.
+    """
     note = out / "recipe.json"
     for name in ("weights.safetensors", "learning_curve.png"):
         refuse_existing(out / name, overwrite or (name.endswith("png") and note.exists()))
-    same = note.is_file() and same_run(note.read_bytes(), description)
-    if note.exists() and not same and not overwrite:
+    noted, same = note.exists(), note.is_file() and same_run(note.read_bytes(), description)
+    if noted and not same and not overwrite:
         raise InputError(f"{out} holds a run of another recipe; choose another folder, or pass --overwrite")
-    resuming = same and checkpoint.exists()
-    # This also makes every process look at the folder before the first one writes to it.
-    if len(set(team.gather_number(resuming))) > 1:
-        raise InputError(f"only some of the processes see {checkpoint}; put the folder on a disk that all hosts share")
-    if team.rank == 0 and not resuming:
-        if note.exists():
+    # This also makes every process look at the folder before any writes to it.
+    steps = team.gather_number(saved_step(checkpoint) if same and checkpoint.exists() else 0)
+    resuming = max(steps) > 0
+    if not (same and resuming):
+        if noted:
             for old in (checkpoint, *out.glob("logs/version_*/metrics.csv")):
                 old.unlink(missing_ok=True)
         write_text(note, description, overwrite=True)
+    if resuming:
+        copy_to_all(team, checkpoint, steps.index(max(steps)))
+    team.gather(b"claimed")
     return resuming
 
 

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from torchleo.core.processes import Team, meeting_point
 from torchleo.core.progress import Progress
-from torchleo.learning.training.checkpoints import SafeCheckpoints
+from torchleo.learning.training.checkpoints import SafeCheckpoints, copy_to_all
 from torchleo.learning.training.recipe import Recipe
 from torchleo.learning.training.stopping import StopRequest
 
@@ -65,6 +65,7 @@ class Checkpointing(lightning.Callback):
                 logger.save()
             trainer.save_checkpoint(self.path, weights_only=False)
             self.request.saved_step = step
+            copy_to_all(self.request.team, self.path)
         self.progress(step, recipe.steps)
         if stopping:
             self.request.stop()
