@@ -32,6 +32,12 @@ def times_table(rows: Tensor, table: Tensor) -> Tensor:
     return torch.bmm(rows.reshape(len(table), -1, rows.shape[-1]), table).view(*rows.shape[:-1], -1)
 
 
+def less_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """matrix - left @ right in one operation. All have the same leading axes."""
+    flat = (one.flatten(0, -3) for one in (matrix, left, right))
+    return torch.baddbmm(*flat, alpha=-1).view(matrix.shape)
+
+
 def may_apply(chosen: Tensor) -> bool:
     """Whether a step is needed that leaves all but the `chosen` frames as they are. A GPU is not asked, and runs it."""
     return chosen.device.type not in _HOSTS or bool(chosen.numpy().any())

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.batch import less_product
 from torchleo.core.constants import constant, identity_matrix
 from torchleo.core.devices import constant_table
 from torchleo.model.jacobian import per_state
@@ -41,15 +42,21 @@ def state_information(
     With A the basis functions and D their derivatives times the gains, it is the Schur complement
     Re(DᴴD - DᴴA(AᴴA)⁻¹AᴴD).
     """
-    paths = gains.shape[-1]
-    weights, of_state = per_state(gains, gram.shape[-1] - paths), gram[..., paths:, paths:]
-    products = weights.conj()[..., :, None] * weights[..., None, :]
-    left = of_state - gram[..., paths:, :paths] @ inverse @ gram[..., :paths, paths:]
-    return (products * left).real, _real_diagonal(products) * _real_diagonal(of_state)
+    return with_gains_eliminated(gram, inverse @ gram[..., : gains.shape[-1], gains.shape[-1] :], gains)[:2]
 
 
-def _real_diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real
+def with_gains_eliminated(products: Tensor, solved: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`state_information`, then Re(Dᴴ·residual) for any data whose columns stand after the Gram matrix's.
+
+    `solved` is (AᴴA)⁻¹ times the paths' rows of `products`, from the state's columns on.
+    """
+    paths, size = gains.shape[-1], products.shape[-2] - gains.shape[-1]
+    with_paths, of_state = products[..., paths:, :paths], products[..., paths:, paths:]
+    weights = per_state(gains, size)
+    conjugate = weights.conj_physical()
+    left = less_product(of_state, with_paths, solved) * conjugate.unsqueeze(-1)
+    known = (conjugate * weights).real * of_state.diagonal(dim1=-2, dim2=-1).real
+    return (left[..., :size] * weights.unsqueeze(-2)).real, known, left[..., size:].real
 
 
 @dataclasses.dataclass(frozen=True)

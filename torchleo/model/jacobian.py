@@ -85,8 +85,7 @@ def jacobian(
         slow.append(ris[..., 1:3, :] * centred_times(numerology, device))
     if setup.near_field:
         slow.append(ris[..., 3:, :])
-    band = bands.response_and_slope(state[..., DELAYS], focus[:, None, None])
-    return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
+    return Jacobian(torch.cat(slow, -2), bands.responses_then_slopes(state[..., DELAYS], focus[:, None, None]))
 
 
 @constant_table
@@ -193,4 +192,4 @@ def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 
         gains = weights @ profile_with_motion(setup, state).mT
     else:
         gains = times_table(weights, setup.ris_profile.mT)
-    return gains.to(torch.complex128)
+    return gains

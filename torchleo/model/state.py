@@ -76,7 +76,7 @@ class _Departure:
         self.inbound, self.farthest = setup.inbound, farthest_distance(setup)
         self.direction = direction_from(state[..., COSINES])
         self.to_satellite, self.satellite_speed = (self.direction @ self.inbound.local_motion).unbind(-1)
-        self.extra_path = (state[..., RIS_DELAY] - state[..., DIRECT_DELAY]).nan_to_num(0.0)
+        self.extra_path = state[..., RIS_DELAY] - state[..., DIRECT_DELAY]
 
     def distance(self, extra_path: Tensor) -> Tensor:
         """At which a user has this extra path; an end of the line, if none has."""
@@ -85,9 +85,10 @@ class _Departure:
 
     def range_rate_difference(self) -> Tensor:
         """That of a user at the state's own extra path."""
-        length, ris_rate, distance = self.inbound.length, self.inbound.range_rate, self.distance(self.extra_path)
-        direct_length = length.square().addcmul(distance, distance.sub(self.to_satellite, alpha=2)).sqrt()
-        return ris_rate.addcdiv((ris_rate * length).addcmul(distance, self.satellite_speed), direct_length, value=-1)
+        inbound, distance = self.inbound, self.distance(self.extra_path)
+        squared_length, receding = inbound.products
+        direct_length = squared_length.addcmul(distance, distance.sub(self.to_satellite, alpha=2)).sqrt()
+        return inbound.range_rate.addcdiv(receding.addcmul(distance, self.satellite_speed, value=-1), direct_length)
 
 
 def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 3"]:

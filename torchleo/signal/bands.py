@@ -125,15 +125,19 @@ class Bands(Batch):
     ) -> Complex[Tensor, "frames ... size"]:
         """What a unit path at this delay leaves in bands that were summed in phase for the delay `focus`."""
         tables = _response_tables(self.numerology, self.width, delay_m.device)
-        # The Dirichlet kernel: the amplitude of a sum of subcarriers whose phases fan out.
-        of_band, of_subcarrier = ((delay_m - focus)[..., None, None] * tables.turns).sinc().unbind(-2)
-        amplitude = of_band / of_subcarrier * tables.norms
+        amplitude = tables.dirichlet(delay_m - focus) * tables.norms
         return tables.tones(delay_m, dtype) * (amplitude if dtype == torch.complex128 else amplitude.float())
 
     def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
         """`response`, and its derivative by the delay, omitting a term along the response, which the gain absorbs."""
-        response = self.response(delay_m, focus)
-        return response, response * _response_tables(self.numerology, self.width, delay_m.device).slopes
+        both = self.responses_then_slopes(delay_m[..., None], focus[..., None])
+        return both[..., 0, :], both[..., 1, :]
+
+    def responses_then_slopes(self, delay_m: Tensor, focus: Tensor) -> Complex128[Tensor, "..."]:
+        """`response_and_slope` of the delays along the last axis, as the rows of one matrix."""
+        tables = _response_tables(self.numerology, self.width, delay_m.device)
+        response = tables.tones(delay_m) * tables.dirichlet(delay_m - focus)
+        return (response.unsqueeze(-3) * tables.factors).flatten(-3, -2)
 
     def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
         """Synthesis: from the coordinates of a response, in each symbol or in all, to the sums."""
@@ -232,12 +236,12 @@ class WeightedBands(Bands):
         within, between = self._phasors(delay_m, focus, dtype)
         return self._weighted(within) * between
 
-    def response_and_slope(self, delay_m: Tensor, focus: Tensor) -> tuple[Complex128[Tensor, "..."], Tensor]:
+    def responses_then_slopes(self, delay_m: Tensor, focus: Tensor) -> Complex128[Tensor, "..."]:
         within, between = self._phasors(delay_m, focus, torch.complex128)
         steps, starts = self._subcarrier_wavenumbers(delay_m.device)
         response = self._weighted(within) * between
         slope = self._weighted(within * steps) * between + response * starts.repeat_interleave(self.moments)
-        return response, -1j * math.tau * slope
+        return torch.cat([response, -1j * math.tau * slope], -2)
 
     def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
         parts = coordinates.unflatten(-1, (-1, self.moments))
@@ -296,7 +300,12 @@ class _ResponseTables(NamedTuple):
     turns: Float64[Tensor, "2 #bands"]
     """Cycles for each metre from the focus: across a band, and from one subcarrier to the next."""
     norms: Float64[Tensor, " #bands"]
-    slopes: Complex128[Tensor, " bands"]
+    factors: Complex128[Tensor, "2 1 bands"]
+    """The `norms`, and the same times what turns a response into its derivative."""
+
+    def dirichlet(self, offset: Tensor) -> Tensor:
+        """The mean of a band's phasors, which fan out for a path this many metres from the focus."""
+        return torch.div(*(offset[..., None, None] * self.turns).sinc().unbind(-2))
 
 
 @constant_table
@@ -304,7 +313,8 @@ def _response_tables(numerology: Numerology, width: int, device: torch.device) -
     count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
     widths, wavenumbers = _widths(count, width, device), _wavenumbers(count, width, spacing, device)
     turns = torch.stack([widths, torch.ones_like(widths)]) * (spacing / SPEED_OF_LIGHT)
-    return _ResponseTables(Tones.of(-wavenumbers), turns, widths.sqrt(), -1j * math.tau * wavenumbers)
+    factors = torch.stack([torch.ones_like(wavenumbers), -1j * math.tau * wavenumbers]) * widths.sqrt()
+    return _ResponseTables(Tones.of(-wavenumbers), turns, widths.sqrt(), factors[:, None])
 
 
 @constant_table

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.geometry.directions import dot, to_local
+from torchleo.geometry.directions import to_local
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,9 +39,18 @@ class Inbound:
     @functools.cached_property
     def range_rate(self) -> Float64[Tensor, "frames 1"]:
         """c·ν_sr: how fast the transmitter closes on the RIS."""
-        return -dot(self.velocity, self.direction)[:, None]
+        return -self.products[1] / self.length
 
     @functools.cached_property
     def local_motion(self) -> Float64[Tensor, "frames 3 2"]:
         """`vector` and `velocity` as columns, RIS-local."""
-        return self.rotation.mT @ torch.stack([self.vector, self.velocity], -1)
+        return self.rotation.mT @ self._motion
+
+    @functools.cached_property
+    def products(self) -> tuple[Tensor, ...]:
+        """The inner products of `vector` with itself and with `velocity`, each [frames, 1]."""
+        return (self.vector[:, None] @ self._motion).unbind(-1)
+
+    @functools.cached_property
+    def _motion(self) -> Float64[Tensor, "frames 3 2"]:
+        return torch.stack([self.vector, self.velocity], -1)

@@ -64,7 +64,9 @@ def has_rival(
     """
     columns = zip(*((fit.state, fit.cost, fit.weight, *ahead) for fit, ahead in others), strict=True)
     state, cost, weight, next_state, next_cost = (torch.cat(parts, 1) for parts in columns)
-    on_another_peak = fitter.cells_apart(next_state - best.state) > _OTHER_PEAK_CELLS
+    on_another_peak = (
+        torch.linalg.vector_norm((next_state - best.state) / fitter.cells, torch.inf, -1) > _OTHER_PEAK_CELLS
+    )
     apart = (state - best.state).index_fill_(-1, layout_of(fitter.snapshot.setup).rates, 0)
     limit = best.cost.add(diagnosis.effective_noise[:, None], alpha=_RIVAL_LOG_ODDS)
     close = next_cost.where(on_another_peak, cost) < limit

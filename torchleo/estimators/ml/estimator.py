@@ -84,9 +84,9 @@ def _fit_one_surface(
     echoes = has_echoes(snapshot, finalists)
     best = finalists.with_echoes.where(echoes, finalists.two_path)
     diagnosis = diagnose(snapshot, best, drift_energy)
-    information = scaled_information(best, diagnosis)[0]
+    information = scaled_information(best, diagnosis)
     rivals = [(peaks, peaks_ahead), (lobes, Prediction(lobes.state, lobes.cost))]
-    rivalled = has_rival(fitter, best, information, diagnosis, rivals)
+    rivalled = has_rival(fitter, best, information[0], diagnosis, rivals)
 
     # 5. Fit the ground bounce with the paths, take it out, and choose again.
     observed, bounce_error = snapshot, constant(0.0, snapshot.device).expand_as(best.information[:, 0])
@@ -97,17 +97,25 @@ def _fit_one_surface(
         echoes = has_echoes(snapshot, finalists)
         best = finalists.with_echoes.where(echoes, finalists.two_path)
         diagnosis = diagnose(snapshot, best, drift_energy)
-        information = scaled_information(best, diagnosis)[0]
+        information = scaled_information(best, diagnosis)
 
-    of_its_model = index_column(count, snapshot.device).mT.add(echoes[:, None], alpha=count + 1)
-    peaks = peaks.replace(**peaks_ahead._asdict())
-    surface = SurfaceFit(snapshot, best, diagnosis, tables.energy, bounce_error)
     # A step of under one standard deviation needs no check, so the last is free.
     step = fitter.newton_step(best)
-    to_go = squared_sigmas(step, information)
-    state = fitter.moved(best.state, step * (to_go <= 1)[..., None])
+    to_go = squared_sigmas(step, information[0])
     return Fits(
-        snapshot, best, state, *finalists, peaks, of_its_model, diagnosis, (surface,), to_go[:, 0], rivalled, None
+        snapshot=snapshot,
+        best=best,
+        polished=fitter.moved(best.state, step * (to_go <= 1)[..., None]),
+        two_path=finalists.two_path,
+        with_echoes=finalists.with_echoes,
+        peaks=peaks.replace(**peaks_ahead._asdict()),
+        of_chosen_model=index_column(count, snapshot.device).mT.add(echoes[:, None], alpha=count + 1),
+        diagnosis=diagnosis,
+        information=information,
+        surfaces=(SurfaceFit(snapshot, best, diagnosis, tables.energy, bounce_error),),
+        squared_sigmas_to_go=to_go[:, 0],
+        rivalled=rivalled,
+        positions=None,
     )
 
 

@@ -13,18 +13,17 @@ import torch
 from jaxtyping import Complex64, Complex128, Float64, Int64
 from torch import Tensor
 
-from torchleo.core.batch import Batch
+from torchleo.core.batch import Batch, less_product
 from torchleo.core.constants import constant, identity_matrix, index_column
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.peaks.directions import within_half_space
 from torchleo.geometry.directions import dot
-from torchleo.model.information import gain_inverse, state_information
+from torchleo.model.information import gain_inverse, with_gains_eliminated
 from torchleo.model.jacobian import (
     Jacobian,
     jacobian,
     normal_equations,
-    per_state,
 )
 from torchleo.model.layout import joined, layout, state_size
 from torchleo.model.state import (
@@ -113,6 +112,7 @@ class Fitter:
         self.free = free_directions(snapshot.setup)
         cells = [_resolution_cells(one) for one in snapshot.setup.surfaces]
         self.cells = joined([constant(one, snapshot.device) for one in cells])
+        self._longest_step = _LONGEST_STEP_IN_CELLS * self.cells
         self._cosine_ridge = _cosine_ridge(cells[0][COSINES], len(self.cells), snapshot.device)
 
     def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:
@@ -128,12 +128,11 @@ class Fitter:
         paths = factors.paths
         if self.gain_ridge is not None:
             products[..., :paths, :paths] += self.gain_ridge.diag_embed()[:, None]
-        inverse = gain_inverse(products, paths)
-        of_paths, of_state = correlation.unsqueeze(-1).split([paths, state.shape[-1]], -2)
-        column = inverse @ of_paths
-        gains, left = column[..., 0], (of_state - products[..., paths:, :paths] @ column)[..., 0]
-        explained = _real_products(gains, of_paths[..., 0]).sum((-2, -1))
-        information, known_gain_information = state_information(products, inverse, gains)
+        inverse, products = gain_inverse(products, paths), torch.cat([products, correlation.unsqueeze(-1)], -1)
+        solved = inverse @ products[..., :paths, paths:]
+        gains = solved[..., -1]
+        information, known_gain_information, descent = with_gains_eliminated(products, solved, gains)
+        explained = (torch.view_as_real(gains) * torch.view_as_real(correlation[..., :paths])).sum((-2, -1))
         return Fit(
             state=state,
             weight=weight,
@@ -141,10 +140,10 @@ class Fitter:
             explained=explained,
             gains=gains,
             energies=power(gains) / inverse.diagonal(dim1=-2, dim2=-1).real,
-            descent=_real_products(per_state(gains, state.shape[-1]), left).sum(-1),
+            descent=descent[..., 0],
             information=information,
             known_gain_information=known_gain_information,
-            static_residual=static_data - (column.mT @ static_paths)[..., 0, :],
+            static_residual=less_product(static_data[..., None, :], gains[..., None, :], static_paths)[..., 0, :],
             slow=factors.slow[..., :paths, :],
             band=factors.band[..., :paths, :],
         )
@@ -174,6 +173,17 @@ class Fitter:
         state[..., COSINES] = within_half_space(self.snapshot.setup, state[..., COSINES])
         return state
 
+    def _trusted(self, step: Tensor) -> Tensor:
+        if self.snapshot.setup.near_field:
+            # Without a direct path its delay follows the noise, and must not hold back the rest.
+            step, limit = step.clone(), self.cells[DIRECT_DELAY] / 4
+            step[..., DIRECT_DELAY].clamp_(-limit, limit)
+        return step / self.overshoot(step)
+
+    def overshoot(self, step: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 1"]:
+        """How many times a step exceeds the trust region, and at least 1."""
+        return torch.linalg.vector_norm(step / self._longest_step, torch.inf, -1, keepdim=True).clamp_min(1)
+
     def refine_together(self, starts: Sequence[tuple[Tensor, float]], steps: int) -> list[Fit]:
         """`refine` several sets of states, each with its weight, in one batch."""
         weight = self.weights(*(value for state, value in starts for _ in range(state.shape[1])))
@@ -197,7 +207,8 @@ class Fitter:
     def _damped(self, fit: Fit, free: Tensor | None = None, damping: Tensor | None = None) -> Tensor:
         """The information with its Tikhonov terms, along these directions or along all."""
         ridge = constant(1e-200, fit.device).addcmul(fit.energies[..., 1:2], self._cosine_ridge)
-        information = fit.information + ridge.add_(fit.known_gain_information, alpha=1e-11).diag_embed()
+        ridge = ridge.add_(fit.known_gain_information, alpha=1e-11)
+        information = fit.information.addcmul(ridge[..., None], identity_matrix(ridge.shape[-1], fit.device))
         if free is not None:
             information = free.mT @ information @ free
         if damping is not None:
@@ -213,21 +224,6 @@ class Fitter:
         step = self._trusted(_solved(self._damped(fit), fit.descent))
         slope = (step[..., None, :] @ fit.information)[..., 0, :].sub(fit.descent, alpha=2)
         return Prediction(self._in_half_space(fit.state + step), fit.cost + dot(step, slope))
-
-    def _trusted(self, step: Tensor) -> Tensor:
-        if self.snapshot.setup.near_field:
-            # Without a direct path its delay follows the noise, and must not hold back the rest.
-            step = step.clone()
-            step[..., DIRECT_DELAY].clamp_(-self.cells[DIRECT_DELAY] / 4, self.cells[DIRECT_DELAY] / 4)
-        return step * self.trusted_share(step)
-
-    def cells_apart(self, change: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points"]:
-        """The largest entry of a change of state, in resolution cells."""
-        return torch.linalg.vector_norm(change / self.cells, torch.inf, -1)
-
-    def trusted_share(self, step: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points 1"]:
-        """How much of a step stays within the trust region."""
-        return (constant(_LONGEST_STEP_IN_CELLS, step.device) / self.cells_apart(step)[..., None]).clamp_max(1)
 
 
 def free_directions(setup: Setup) -> Float64[Tensor, "state free"]:
@@ -245,11 +241,6 @@ def _free_directions(moving: bool, paths: int, size: int, device: torch.device) 
         rows[rates].sum(0) if entry == rates[0] else rows[entry] for entry in range(size) if entry not in rates[1:]
     ]
     return torch.stack(columns, 1)
-
-
-def _real_products(first: Tensor, second: Tensor) -> Tensor:
-    """The two terms of Re(first*·second), along a new last axis."""
-    return torch.view_as_real(first) * torch.view_as_real(second)
 
 
 def _solved(information: Tensor, descent: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchleo.estimators.fix import NO_POSITION, Fix, Status, first_that_holds, 
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS, Direction, direction_of
 from torchleo.estimators.ml.joint.reconciling import reconciled
 from torchleo.estimators.ml.peaks.directions import inside_unit_circle
-from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
 from torchleo.estimators.model_error import clock_errors, has_model_error, point_error, with_geometry_errors
 from torchleo.estimators.reporting import channel_parameters, clocks
@@ -100,7 +100,7 @@ def report(fits: Fits) -> Solution:
 
 def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
     setup, diagnosis, state = fits.snapshot.setup, fits.diagnosis, fits.polished.clone()
-    information, known_gain_information = scaled_information(fits.best, diagnosis)
+    information, known_gain_information = fits.information
     disagrees = None
     if has_geometry_errors(setup):
         state_error = with_geometry_errors(setup, position_of(setup, state), state_error)
@@ -146,7 +146,7 @@ def _from_several_surfaces(fits: Fits, state_error: Tensor) -> _Estimate:
     """The fit weighted the surfaces by the noise alone. One linear step weights them by all their errors."""
     assert fits.positions is not None
     setup, fit, diagnosis, near = fits.snapshot.setup, fits.best, fits.diagnosis, fits.positions[:, :1]
-    raw, known_gain_information = scaled_information(fit, diagnosis)
+    raw, known_gain_information = fits.information
     descent = fit.descent * (2 / diagnosis.effective_noise)[:, None, None] * (known_gain_information > 0)
     both = with_error(raw, with_geometry_errors(setup, near, state_error), torch.cat([raw, descent[..., None]], -1))
     unknowns, disagreement = reconciled(setup, fit.state, both[..., :-1], near, both[..., -1])

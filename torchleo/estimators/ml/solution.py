@@ -44,6 +44,8 @@ class Fits:
     """Which of them are the `candidates`."""
     diagnosis: Diagnosis
     """That of the strongest surface."""
+    information: tuple[Tensor, Tensor]
+    """`scaled_information` of `best`."""
     surfaces: tuple[SurfaceFit, ...]
     squared_sigmas_to_go: Float64[Tensor, " frames"]
     """How far a further step would move `best`."""

@@ -61,7 +61,7 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot, int]
 
     diagnosis, views = diagnose_each(snapshot, best, drift_energy)
     surfaces = [SurfaceFit(*view, own.energy_table, own.bounce_error) for view, own in zip(views, alone, strict=True)]
-    information = scaled_information(best, diagnosis)[0]
+    information = scaled_information(best, diagnosis)
     return Fits(
         snapshot=snapshot,
         best=best,
@@ -71,9 +71,10 @@ def fit_several_surfaces(snapshot: Snapshot, fit_alone: Callable[[Snapshot, int]
         peaks=fits,
         of_chosen_model=others,
         diagnosis=diagnosis,
+        information=information,
         surfaces=tuple(surfaces),
-        squared_sigmas_to_go=squared_sigmas(step.take_along_dim(chosen[..., None], 1), information)[:, 0],
-        rivalled=has_rival(fitter, best, information, diagnosis, [(fits, Prediction(fits.state, fits.cost))]),
+        squared_sigmas_to_go=squared_sigmas(step.take_along_dim(chosen[..., None], 1), information[0])[:, 0],
+        rivalled=has_rival(fitter, best, information[0], diagnosis, [(fits, Prediction(fits.state, fits.cost))]),
         positions=unknowns[..., :3].take_along_dim(torch.cat([chosen, with_echoes, others], 1)[..., None], 1),
     )
 

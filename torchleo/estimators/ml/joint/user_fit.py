@@ -45,7 +45,7 @@ def fit_user(
     fit, damping = fit_of_user(fitter, unknowns, weight, stiffness), torch.full_like(weight, 1e-6)[..., None]
     for _ in range(steps):
         step, change = _step(fitter, unknowns, fit, stiffness, damping)
-        moved = unknowns + step * fitter.trusted_share(change)
+        moved = unknowns + step / fitter.overshoot(change)
         trial = fit_of_user(fitter, moved, weight, stiffness)
         better = trial.cost <= fit.cost + 1e-13 * fitter.energy
         unknowns, fit = moved.where(better[..., None], unknowns), trial.where(better, fit)

@@ -6,7 +6,6 @@ import torch
 from jaxtyping import Complex64, Float, Float64
 from torch import Tensor
 
-from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range
 from torchleo.geometry.surface import cosines_of, line_steering, nearest_to_boresight, per_axis
@@ -25,8 +24,7 @@ def within_half_space(setup: Setup, cosines: Float64[Tensor, "*batch 2"]) -> Flo
 
 def inside_unit_circle(cosines: Float64[Tensor, "*batch 2"]) -> Float64[Tensor, "*batch 2"]:
     """The nearest cosines that a direction has."""
-    sine = torch.linalg.vector_norm(cosines, dim=-1, keepdim=True).clamp_min(_MAX_SINE)
-    return cosines * (constant(_MAX_SINE, cosines.device) / sine)
+    return cosines.reshape(-1, 2).renorm(2, 0, _MAX_SINE).view(cosines.shape)
 
 
 class DirectionGrid:
