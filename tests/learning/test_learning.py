@@ -15,6 +15,7 @@ from helpers import (
     bayes_without_echoes,
     command,
     distance,
+    python,
     refusal,
     rms,
     sigmas,

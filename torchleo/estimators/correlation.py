@@ -34,24 +34,39 @@ class Correlation(Batch):
     """(static_profile·a)·b is the path's static component; only roughly so, unless the grid is separable."""
 
 
+class Correlator:
+    """A snapshot, split into its components for a direct path of this range rate, or of the snapshot's own."""
+
+    def __init__(self, snapshot: Snapshot, direct_rate: Float64[Tensor, " frames"] | None = None) -> None:
+        self.numerology, bands, data = snapshot.setup.numerology, snapshot.bands, snapshot.data
+        root = math.sqrt(self.numerology.symbols)
+        if direct_rate is not None:
+            data = data * self._doppler(-direct_rate)
+        self.static = bands.to_coordinates(data).sum(1, dtype=torch.complex128) * (1 / root)
+        dynamic = bands.to_coordinates(data.sub(bands.to_sums(self.static.to(data.dtype)[:, None]), alpha=1 / root))
+        weights = (bands.symbol_weights(data.device) / root).float()[..., None].expand(*data.shape[:2], 1)
+        self._columns = torch.cat([dynamic.conj_physical_(), weights], -1)
+
+    def __call__(
+        self,
+        profile: Complex64[Tensor, "frames symbols elements"],
+        range_rate: Float64[Tensor, " #frames"] | None = None,
+    ) -> Correlation:
+        """The tables for a RIS path whose range rate exceeds the direct path's by this much, or equals it."""
+        columns = self._columns if range_rate is None else self._columns * self._doppler(range_rate)
+        tables = times_table(columns.mT, profile)
+        return Correlation(tables[:, :-1], self.static, tables[:, -1])
+
+    def _doppler(self, range_rate: Tensor) -> Tensor:
+        return slow_time_response(self.numerology, range_rate).to(torch.complex64)[..., None]
+
+
 def correlate(
-    snapshot: Snapshot,
-    profile: Complex64[Tensor, "frames symbols elements"],
-    range_rates: Float64[Tensor, "#frames 2"] | None = None,
+    snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"], range_rates: Float64[Tensor, "frames 2"]
 ) -> Correlation:
-    """The tables for a direct path and a RIS path of these range rates, or of the snapshot's own."""
-    numerology, bands, data = snapshot.setup.numerology, snapshot.bands, snapshot.data
-    root = math.sqrt(numerology.symbols)
-    if range_rates is not None:
-        relative = range_rates @ constant(((-1.0, -1.0), (0.0, 1.0)), data.device)
-        undo_direct, ris_doppler = slow_time_response(numerology, relative).to(torch.complex64)[..., None].unbind(1)
-        data = data * undo_direct
-    static = bands.to_coordinates(data).sum(1, dtype=torch.complex128) * (1 / root)
-    dynamic = bands.to_coordinates(data.sub(bands.to_sums(static.to(data.dtype)[:, None]), alpha=1 / root))
-    weights = (bands.symbol_weights(data.device) / root).float()[..., None].expand(*data.shape[:2], 1)
-    columns = torch.cat([dynamic.conj_physical_(), weights], -1)
-    tables = times_table((columns if range_rates is None else columns.mul_(ris_doppler)).mT, profile)
-    return Correlation(tables[:, :-1], static, tables[:, -1])
+    """The tables for a direct path and a RIS path of these range rates."""
+    direct_rate, ris_rate = range_rates.unbind(-1)
+    return Correlator(snapshot, direct_rate)(profile, ris_rate - direct_rate)
 
 
 def autocorrelation(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.batch import is_shared
-from torchleo.core.phases import centred_range, power, wrap
+from torchleo.core.phases import centred_range, wrap
 from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, inside_unit_circle
 from torchleo.estimators.ml.peaks.search import MatchedFilter, Tables
 from torchleo.estimators.ml.residual.thresholds import ris_threshold
@@ -52,8 +52,9 @@ def surface_scores(
     matched = MatchedFilter(snapshot, DirectionGrid(setup), among_others)
     for curvature in lenses:
         tables = Tables.of(snapshot, profile_for_search(setup, curvature))
-        outputs = matched.outputs(tables.correlation, matched.beampattern(tables.energy))
-        two_path, with_echoes = (power(output) / energy for output, energy in outputs[:2])
+        two_path, with_echoes = matched.scores(
+            matched.along_delay(tables.correlation), matched.beampattern(tables.energy)
+        )
         scores = with_echoes.where(echoes[:, None, None], two_path).unflatten(-1, matched.directions.sizes)
         # The spatial frequency is periodic.
         maps.append(functional.pad(scores, (1, 1, 1, 1), mode="circular"))

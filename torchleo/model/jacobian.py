@@ -15,13 +15,10 @@ from torch import Tensor
 
 from torchleo.core.batch import times_table
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import phasor
-from torchleo.geometry.directions import dot
-from torchleo.geometry.surface import per_axis, steering
 from torchleo.model.layout import Layout, layout, surface_states
-from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINE_RATES, COSINES, CURVATURE, DELAYS, RATES, position_of, velocity_of
-from torchleo.model.wavefront import response_and_slopes, surface_response
+from torchleo.model.motion import Motion
+from torchleo.model.state import COSINES, CURVATURE, DELAYS, RATES
+from torchleo.model.wavefront import response_and_slopes
 from torchleo.signal.bands import Bands, WeightedBands
 from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Setup
@@ -161,35 +158,11 @@ def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tenso
     return (rows @ rows.mH).mT
 
 
-def profile_with_motion(
-    setup: Setup, state: Float64[Tensor, "frames points state"]
-) -> Complex[Tensor, "frames points symbols elements"]:
-    """The profiles as a moving user sees them: the direction turns, and the distance is not quite linear in time."""
-    times, dtype = centred_times(setup.numerology, setup.device), setup.ris_profile.dtype
-    rays = cast_rays(setup, position_of(setup, state))
-    velocity = velocity_of(setup, state, rays)
-    # Noise can make the velocity far larger than it may be, and its square would then do harm.
-    limit = setup.search.max_speed
-    velocity = velocity * (limit / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True).clamp_min(limit))
-    receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
-    bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
-    motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
-    turn = state[..., None, COSINE_RATES] * times[:, None]
-    if setup.near_field:
-        curvature = state[..., CURVATURE, None]
-        cosines, later = state[..., None, COSINES] + turn, curvature / (1 + curvature * receding * times)
-        turned = surface_response(setup, cosines.flatten(1, 2), later.flatten(1), dtype).unflatten(1, later.shape[1:])
-        turned = turned * surface_response(setup, state[..., COSINES], curvature[..., 0], dtype).conj()[:, :, None]
-    else:
-        turned = steering(setup.ris_shape, per_axis(turn, setup.spacing_ratio), dtype)
-    return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
-
-
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points rows symbols"]:
     """The array gain g[l] = Σ_n ω[l,n]·a_n, and its derivatives as `response_and_slopes` lists them."""
     weights = response_and_slopes(setup, state[..., COSINES], state[..., CURVATURE])
-    if setup.moving:
-        gains = weights @ profile_with_motion(setup, state).mT
-    else:
-        gains = times_table(weights, setup.ris_profile.mT)
-    return gains
+    if not setup.moving:
+        return times_table(weights, setup.ris_profile.mT)
+    motion = Motion.of(setup, state)
+    at_nodes = times_table(weights[..., None, :] * motion.at_nodes[:, :, None], setup.ris_profile.mT)
+    return (at_nodes * motion.basis).sum(-2) * motion.common[:, :, None]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
-from torchleo.geometry.directions import dot, length_and_direction, to_local
+from torchleo.geometry.directions import dot, length_and_direction
 from torchleo.geometry.surface import cosines_of, element_amplitude, row_steering, steering
 from torchleo.model.wavefront import surface_response
 from torchleo.signal.frames import Truth
@@ -46,11 +46,11 @@ def cast_rays(setup: Setup, points: Float64[Tensor, "frames points 3"]) -> Rays:
     return Rays(
         direct_length=direct_length,
         extra_path=inbound.length - direct_length + distance,
-        direct_rate=-dot(inbound.velocity[:, None], skyward),
+        direct_rate=-(skyward @ inbound.velocity[..., None])[..., 0],
         ris_rate=inbound.range_rate,
         distance=distance,
         outward=outward,
-        departure=to_local(setup.ris_rotation[:, None], outward),
+        departure=outward @ setup.ris_rotation,
         skyward=skyward,
     )
 

@@ -245,10 +245,10 @@ class WeightedBands(Bands):
 
     def to_sums(self, coordinates: Complex[Tensor, "frames #symbols size"]) -> Complex[Tensor, "frames _ bands"]:
         parts = coordinates.unflatten(-1, (-1, self.moments))
-        return (parts * compact(self.basis).to(parts.real.dtype)).sum(-1)
+        return _inner(parts, compact(self.basis).to(parts.dtype))
 
     def to_coordinates(self, sums: Complex[Tensor, "frames symbols bands"]) -> Complex[Tensor, "frames symbols size"]:
-        return (sums[..., None] * compact(self.basis).to(sums.real.dtype)).flatten(-2)
+        return (sums[..., None] * compact(self.basis).to(sums.dtype)).flatten(-2)
 
     def dynamic_noise(self, device: torch.device) -> Float64[Tensor, "#frames #symbols #bands"]:
         leverage = compact(self.basis).square().sum(-1) / self.numerology.symbols
@@ -271,7 +271,7 @@ class WeightedBands(Bands):
 
     def coupled(self, coupling: Tensor, response: Complex[Tensor, "... size"]) -> Complex[Tensor, "... size"]:
         """A `coupling` times a response."""
-        return (coupling * response.unflatten(-1, (-1, 1, self.moments))).sum(-1).flatten(-2)
+        return _inner(coupling, response.unflatten(-1, (-1, 1, self.moments))).flatten(-2)
 
     @functools.cached_property
     def _basis_products(self) -> Float[Tensor, "#frames symbols products"]:
@@ -327,3 +327,9 @@ def _widths(subcarriers: int, width: int, device: torch.device) -> Tensor:
 def _wavenumbers(subcarriers: int, width: int, spacing_hz: float, device: torch.device) -> Tensor:
     starts = torch.arange(0, subcarriers, width, dtype=torch.float64, device=device)
     return (starts + (_widths(subcarriers, width, device) - subcarriers) / 2) * (spacing_hz / SPEED_OF_LIGHT)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """Σ first·second over the moments. Torch is slow to sum an axis so short."""
+    terms = zip(first.unbind(-1), second.unbind(-1), strict=True)
+    return functools.reduce(lambda total, pair: total.addcmul(*pair), terms, torch.mul(*next(terms)))

@@ -115,5 +115,5 @@ class Snapshot(Batch):
         sums = 48 * count**2 * numerology.symbols * self.bands.size
         if not self.bands.grid.uniform:
             sums += 12_000 * count**2 * (numerology.symbols + 3 * self.bands.size)
-        copies = (12 if self.setup.moving else 3) * (6 if self.setup.near_field else 1)
+        copies = (6 if self.setup.moving else 3) * (2 if self.setup.near_field else 1)
         return int(surface) + copies * self.setup.profile_bytes + sums

@@ -11,7 +11,7 @@ from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.correlation import array_energy, correlate, energy_table_of
 from torchleo.estimators.ml.solution import SurfaceFit
 from torchleo.geometry.surface import cosines_of
-from torchleo.model.jacobian import profile_with_motion
+from torchleo.model.motion import profile_with_motion
 from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import extra_path_at_mid_frame
 from torchleo.model.wavefront import surface_response

@@ -18,7 +18,7 @@ from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold, for_estimated_noise
 from torchleo.estimators.ml.solution import Solution
 from torchleo.geometry.surface import per_axis
-from torchleo.model.jacobian import profile_with_motion
+from torchleo.model.motion import profile_with_motion
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINES, DIRECT_DELAY, RATES, RIS_DELAY
 from torchleo.signal.bands import Bands

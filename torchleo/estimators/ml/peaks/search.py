@@ -13,13 +13,15 @@ import torch
 from jaxtyping import Complex64, Float, Float64
 from torch import Tensor
 
+from torchleo.core.batch import less_product
 from torchleo.core.constants import constant, index_column
 from torchleo.core.peaks import parabola_peak
-from torchleo.core.phases import orthonormal_pair, power, squared_norm, unit_norm
-from torchleo.estimators.correlation import Correlation, correlate, dynamic_part, energy_table_of
-from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, within_half_space
+from torchleo.core.phases import orthonormal_pair, power, power_of_spent, squared_norm, unit_norm
+from torchleo.estimators.correlation import Correlation, Correlator, dynamic_part, energy_table_of
+from torchleo.estimators.ml.peaks.directions import GRID_STEP, DirectionGrid, inside_unit_circle
+from torchleo.geometry.surface import steering
 from torchleo.model.layout import state_size
-from torchleo.model.state import COSINES, CURVATURE, DIRECT_DELAY, RIS_DELAY, RIS_RATE
+from torchleo.model.state import COSINES, CURVATURE, DELAYS, RIS_RATE
 from torchleo.model.wavefront import profile_for_search, search_curvatures
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
@@ -32,18 +34,6 @@ _FASTEST_TURN = 0.0153
 _TIE_BREAK = 1e-3
 
 
-class _Peaks(NamedTuple):
-    """Each [frames, peaks]."""
-
-    score: Tensor
-    direction: Tensor
-    """An index into the grid of directions."""
-    delay: Tensor
-    """An index into the grid of delays."""
-    static_amplitude: Tensor
-    """Of the path's static component."""
-
-
 class Tables(NamedTuple):
     """What a search over the directions reads, for the profiles as one lens focuses them."""
 
@@ -54,7 +44,7 @@ class Tables(NamedTuple):
     @classmethod
     def of(cls, snapshot: Snapshot, profile: Complex64[Tensor, "frames symbols elements"]) -> "Tables":
         """At the snapshot's own Doppler."""
-        return cls(profile, correlate(snapshot, profile), energy_table_of(snapshot, profile))
+        return cls(profile, Correlator(snapshot)(profile), energy_table_of(snapshot, profile))
 
 
 def doppler_steps(setup: Setup) -> int:
@@ -76,36 +66,41 @@ def grid_search(
     highest after weighting by the beampattern of the profiles.
     Without a direct path, the snapshot's reference may be the path of another surface, and later than this one's.
     """
-    setup, device = snapshot.setup, snapshot.device
+    setup, device, frames = snapshot.setup, snapshot.device, index_column(len(snapshot), snapshot.device)
     matched_filter = MatchedFilter(snapshot, directions, reference_may_be_later)
+    correlator = matched_filter.correlator
     step, reach = _RATE_STEP * setup.numerology.rate_cell, doppler_steps(setup)
     tried, found = [], []
     for curvature in search_curvatures(setup):
-        tables = Tables.of(snapshot, profile_for_search(setup, curvature))
+        profile = profile_for_search(setup, curvature)
+        tables = Tables(profile, correlator(profile), energy_table_of(snapshot, profile))
         energy = matched_filter.beampattern(tables.energy)
         weights = _peak_weights(energy, directions)
         for range_rate in (index * step for index in range(-reach, reach + 1)):
-            correlation = tables.correlation
-            if range_rate:
-                correlation = correlate(snapshot, tables.profile, constant(((0.0, range_rate),), device))
+            correlation = correlator(profile, constant((range_rate,), device)) if range_rate else tables.correlation
+            rows = matched_filter.along_delay(correlation)
             tried.append((range_rate, curvature))
-            found.append(matched_filter.peaks(correlation, energy, weights, count))
-    peaks, chosen = found[0], constant(tuple(tried), device).expand(len(snapshot), -1, -1)
-    if len(found) > 1:
-        # Each kind of peak is taken at the Doppler and the focus where it is highest.
-        parts = [torch.stack(part, 1) for part in zip(*found, strict=True)]
-        highest = parts[0].argmax(1, keepdim=True)
-        peaks, chosen = _Peaks(*(part.gather(1, highest)[:, 0] for part in parts)), chosen[0][highest[:, 0]]
+            found.append((matched_filter.maps(rows, energy).mul_(weights), rows, energy))
 
-    state = snapshot.focus.new_zeros(*peaks.score.shape, state_size(setup))
-    cosines = within_half_space(setup, directions.cosines[index_column(len(snapshot), device), peaks.direction])
-    state[..., DIRECT_DELAY] = matched_filter.direct_delay(tables.correlation.static_data, peaks)
-    state[..., RIS_DELAY], state[..., COSINES] = matched_filter.delays[peaks.delay], cosines
-    if reach:
-        state[..., RIS_RATE] = chosen[..., 0]
-    if setup.near_field:
-        # Off the normal the surface is foreshortened, so the same lens focuses nearer.
-        state[..., CURVATURE] = chosen[..., 1] / (1 - cosines.square().sum(-1) / 2)
+    # Each direction is taken at the Doppler and the focus where it is highest.
+    maps, rows, energy = (
+        torch.stack(part, 1) if len(found) > 1 else part[0][:, None] for part in zip(*found, strict=True)
+    )
+    of_peak = constant((0,) * count + (1,) + (2,) * (count - 1), device, torch.int64)
+    rank = constant((*range(count), 0, *range(count - 1)), device, torch.int64)
+    direction = directions.local_maxima(maps.amax(1)).topk(count).indices[:, of_peak, rank]
+    chosen = maps[frames, :, of_peak, direction].argmax(-1)
+
+    state = snapshot.focus.new_zeros(*direction.shape, state_size(setup))
+    cosines = directions.cosines[frames, direction]
+    steered = rows[frames, chosen] @ steering(setup.ris_shape, setup.spatial_frequency(cosines))[..., None]
+    state[..., DELAYS] = matched_filter.delays_of(steered[..., 0], energy[frames, chosen, direction], count)
+    state[..., COSINES] = inside_unit_circle(cosines)
+    if len(tried) > 1:
+        state[..., RIS_RATE], curvatures = constant(tuple(tried), device)[chosen].unbind(-1)
+        if setup.near_field:
+            # Off the normal the surface is foreshortened, so the same lens focuses nearer.
+            state[..., CURVATURE] = curvatures / (1 - state[..., COSINES].square().sum(-1) / 2)
     return state, tables
 
 
@@ -139,50 +134,54 @@ class MatchedFilter:
         self._single_responses = self.responses.to(torch.complex64)
         # The direct path's delay is not known exactly either, so its derivative is projected out with it.
         nuisance = torch.stack(orthonormal_pair(responses[:, zero], slopes[:, zero]), 1)
-        self.projected = self.responses.baddbmm(self.responses @ nuisance.mH, nuisance, alpha=-1)
-        self.projected_energy = squared_norm(self.projected).float()[..., None]
+        projected = less_product(self.responses, self.responses @ nuisance.mH, nuisance)
+        self.correlator = Correlator(snapshot)
+        self.static_data = self.correlator.static
+        self.static = (projected @ self.static_data.conj()[..., None])[..., 0].to(torch.complex64)
+        self.static_share = squared_norm(projected).float()
+        """The energy that a unit static component at each delay has beside the nuisance; `static`, its correlation."""
 
     def beampattern(self, energy_table: Tensor) -> Float[Tensor, "frames directions"]:
         """The energy that the profiles send in each direction."""
         return self.directions.beamform(energy_table).real.clamp_min(0)
 
-    def outputs(
-        self, tables: Correlation, energy: Tensor
-    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
-        """Each model's correlation and energy, [frames, delays, directions]; and the paths' static gains."""
-        rows = torch.cat([self._single_responses @ tables.dynamic, tables.static_profile[:, None]], 1)
+    def along_delay(self, tables: Correlation) -> Complex64[Tensor, "frames rows elements"]:
+        """The dynamic component's correlation with each element at each delay; then the profiles' static component."""
+        return torch.cat([self._single_responses @ tables.dynamic, tables.static_profile[:, None]], 1)
+
+    def scores(self, rows: Tensor, energy: Float[Tensor, "frames directions"]) -> tuple[Tensor, Tensor]:
+        """Under the two-path model and the echo model, [frames, delays, directions], from `along_delay`."""
         dynamic, static_gain = self.directions.beamform(rows.unflatten(-1, self.shape)).split(len(self.delays), 1)
         static_energy = power(static_gain)
         dynamic_energy = dynamic_part(energy[:, None], static_energy)
-        static = (self.projected @ tables.static_data.conj()[..., None]).to(torch.complex64)
-        whole = dynamic_energy.addcmul(self.projected_energy, static_energy)
-        return (dynamic.addcmul(static, static_gain), whole), (dynamic, dynamic_energy), static_gain
+        whole = dynamic.addcmul(self.static[..., None], static_gain)
+        whole_energy = dynamic_energy.addcmul(self.static_share[..., None], static_energy)
+        return power_of_spent(whole).div_(whole_energy), power_of_spent(dynamic).div_(dynamic_energy)
 
-    def peaks(self, tables: Correlation, energy: Tensor, weights: Tensor, count: int) -> _Peaks:
-        """`count` peaks of each model in distinct directions, by the `_peak_weights`."""
-        (whole, whole_energy), (dynamic, dynamic_energy), static_gain = self.outputs(tables, energy)
-        of_two_paths = power(whole).div_(whole_energy).amax(1)
-        with_echoes = power(dynamic).amax(1).div_(dynamic_energy[:, 0])
-        maps = self.directions.local_maxima(torch.stack([of_two_paths, with_echoes, with_echoes], 1).mul_(weights))
-        wanted = constant((*range(count + 1), *range(2 * count, 3 * count - 1)), energy.device, torch.int64)
-        score, direction = (part.flatten(1).index_select(1, wanted) for part in maps.topk(count))
+    def maps(self, rows: Tensor, energy: Tensor) -> Float[Tensor, "frames 3 directions"]:
+        """The highest score over the delays, for each of the `_peak_weights`."""
+        of_two_paths, with_echoes = (one.amax(1) for one in self.scores(rows, energy))
+        return torch.stack([of_two_paths, with_echoes, with_echoes], 1)
 
-        def along_delay(of_two_paths: Tensor, with_echoes: Tensor) -> Tensor:
-            pairs = zip((of_two_paths, with_echoes), direction[:, None].chunk(2, -1), strict=True)
-            return torch.cat(
-                [one.expand_as(whole).gather(2, at.expand(-1, whole.shape[1], -1)) for one, at in pairs], 2
-            )
+    def delays_of(
+        self, steered: Complex64[Tensor, "frames peaks rows"], energy: Float[Tensor, "frames peaks"], count: int
+    ) -> Float64[Tensor, "frames peaks 2"]:
+        """Of both paths, from `along_delay` in each peak's direction. The first `count` are the two-path model's.
 
-        correlations = along_delay(whole, dynamic)
-        gains = correlations.conj() / along_delay(whole_energy, dynamic_energy)
-        delay = (gains * correlations).real.argmax(1)
-        gain = gains.gather(1, delay[:, None])[:, 0]
-        return _Peaks(score, direction, delay, gain * static_gain[:, 0].gather(1, direction))
+        The direct path's is the peak of the static delay profile, less the candidate's RIS path.
+        """
+        dynamic, static_gain = steered.split(len(self.delays), -1)
+        static_energy = power(static_gain)
+        of_two_paths = constant(((1,),) * count + ((0,),) * count, energy.device, energy.dtype)
+        correlation = dynamic.addcmul(self.static[:, None], static_gain * of_two_paths)
+        dynamic_energy = dynamic_part(energy[..., None], static_energy)
+        gains = correlation.conj() / dynamic_energy.addcmul(self.static_share[:, None], static_energy * of_two_paths)
+        delay = (gains * correlation).real.argmax(-1)
 
-    def direct_delay(self, static_data: Tensor, peaks: _Peaks) -> Tensor:
-        """Delay of the direct path in metres: the peak of the static delay profile, less each candidate's RIS path."""
-        ris_response = self.responses[index_column(len(static_data), static_data.device), peaks.delay]
-        left = static_data[:, None].addcmul(peaks.static_amplitude[..., None], ris_response, value=-1)
+        ris_response = self.responses[index_column(len(delay), delay.device), delay]
+        static_amplitude = gains.gather(-1, delay[..., None]) * static_gain
+        left = self.static_data[:, None].addcmul(static_amplitude, ris_response, value=-1)
         heights = (left @ self.direct_responses.mH).abs()
         peak = heights.argmax(-1)
-        return self.direct_delays[peak].add(parabola_peak(heights, peak), alpha=self.delay_step)
+        direct_delay = self.direct_delays[peak].add(parabola_peak(heights, peak), alpha=self.delay_step)
+        return torch.stack([direct_delay, self.delays[delay]], -1)

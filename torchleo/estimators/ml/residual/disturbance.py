@@ -18,7 +18,7 @@ from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.geometry.surface import element_offsets, per_axis
-from torchleo.model.jacobian import profile_with_motion
+from torchleo.model.motion import profile_with_motion
 from torchleo.model.state import COSINES, CURVATURE, RATES, RIS_DELAY
 from torchleo.model.wavefront import surface_response
 from torchleo.signal.snapshot import Snapshot, slow_time_response
