@@ -24,7 +24,7 @@ _LINE_BYTES = 64
 _ROW_BLOCK_BYTES = 2**23
 _TILE_FRAMES = 8
 _BLOCK_FRAMES, _BLOCK_MB = 256, 256
-_MOST_TABLES, _MOST_LARGE_TABLES = 64, 2
+_MOST_TABLES, _MOST_LARGE_TABLES = 256, 2
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
@@ -73,11 +73,15 @@ def _keeping(make: Callable[P, T], most: int) -> Callable[P, T]:
         if len(kept) >= most:
             kept.clear()
         # The stand-ins that tracing makes are subclasses, and must not outlive it.
-        if all(type(one) is torch.Tensor for one in (found if isinstance(found, tuple) else [found])):
+        if _holds_plain_tensors(found):
             kept[key] = found
         return found
 
     return table
+
+
+def _holds_plain_tensors(value: object) -> bool:
+    return all(map(_holds_plain_tensors, value)) if isinstance(value, tuple) else type(value) is torch.Tensor
 
 
 def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:

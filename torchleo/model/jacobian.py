@@ -13,14 +13,14 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
-from torchleo.core.phases import phasor
-from torchleo.geometry.directions import dot
-from torchleo.geometry.surface import per_axis, steering
+from torchleo.core.batch import times_table
+from torchleo.core.devices import constant_table
 from torchleo.model.layout import Layout, layout, surface_states
-from torchleo.model.rays import cast_rays
-from torchleo.model.state import COSINE_RATES, COSINES, CURVATURE, DELAYS, RATES, position_of, velocity_of
-from torchleo.model.wavefront import response_and_slopes, surface_response
+from torchleo.model.motion import Motion
+from torchleo.model.state import COSINES, CURVATURE, DELAYS, RATES
+from torchleo.model.wavefront import response_and_slopes
 from torchleo.signal.bands import Bands, WeightedBands
+from torchleo.signal.numerology import Numerology
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import centred_times, slow_time_cycles, slow_time_response
 
@@ -74,22 +74,27 @@ def jacobian(
         return Jacobian(torch.cat(slow, -2), torch.cat(pairs, -2).flatten(-3, -2))
     numerology, device = setup.numerology, state.device
     turning = slow_time_response(numerology, state[..., RATES])
-    ris = _array_gains(setup, state) * turning[..., 1:, :]
-    paths = torch.cat([turning[..., :1, :], ris[..., :1, :]], -2)
-    slow = [paths, paths * (1j * math.tau * slow_time_cycles(numerology, device)), ris[..., 1:3, :]]
+    direct, turning = turning.split(1, -2)
+    ris = _array_gains(setup, state) * turning
+    paths = torch.cat([direct, ris[..., :1, :]], -2)
+    slow = [paths, paths * _by_range_rate(numerology, device), ris[..., 1:3, :]]
     if setup.moving:
         slow.append(ris[..., 1:3, :] * centred_times(numerology, device))
     if setup.near_field:
         slow.append(ris[..., 3:, :])
-    band = bands.response_and_slope(state[..., DELAYS], focus[:, None, None])
-    return Jacobian(torch.cat(slow, -2), torch.cat(band, -2))
+    return Jacobian(torch.cat(slow, -2), bands.responses_then_slopes(state[..., DELAYS], focus[:, None, None]))
+
+
+@constant_table
+def _by_range_rate(numerology: Numerology, device: torch.device) -> Complex128[Tensor, " symbols"]:
+    return 1j * math.tau * slow_time_cycles(numerology, device)
 
 
 def gram(bands: Bands, factors: Jacobian) -> Complex128[Tensor, "frames points columns columns"]:
     """JᴴJ, from the factors of J."""
     if isinstance(bands, WeightedBands):
         return _coupled_gram(bands, factors)[0]
-    return _separable_gram(inner_products(factors.slow), factors)
+    return _separable_gram(inner_products(factors.slow), inner_products(factors.band), factors.layout)
 
 
 class NormalEquations(NamedTuple):
@@ -111,29 +116,33 @@ def normal_equations(
     weight: Float64[Tensor, "frames points"],
 ) -> NormalEquations:
     """For the data after `Bands.to_coordinates`."""
-    size, root = factors.slow.shape[-2], math.sqrt(factors.slow.shape[-1])
-    conjugate, removed = factors.slow.conj().resolve_conj(), (1 - weight)[..., None, None]
-    on_data = (conjugate.flatten(1, 2) @ matched_data).unflatten(1, (-1, size))
-    static_data, band = on_data[..., :1, :] / root, factors.per_column_band(factors.band, -2).conj()
+    slow, band, entries, paths = factors.slow, factors.band, factors.layout, factors.paths
+    size, root = slow.shape[-2], math.sqrt(slow.shape[-1])
+    conjugate, removed = slow.conj_physical(), (1 - weight)[..., None, None]
+    on_data = times_table(conjugate, matched_data)
     if isinstance(bands, WeightedBands):
-        products, static = _coupled_gram(bands, factors)
+        static_data, (products, static) = on_data[..., :1, :] / root, _coupled_gram(bands, factors)
         products = products - removed * (static.conj() @ static.mT)
-        terms = factors.per_column_slow(on_data, -2) * band - removed * static.conj() * static_data
-        return NormalEquations(products, terms.sum(-1), static[..., : factors.paths, :], static_data[..., 0, :])
-    # Here W acts on the slow factors alone, which is cheaper.
-    slow_gram = conjugate @ factors.slow.mT
-    static = slow_gram[..., :1, :] / root
-    share = removed * static.mH
-    terms = factors.per_column_slow(on_data - share * static_data, -2) * band
-    products = _separable_gram(slow_gram - share * static, factors)
-    static_paths = static[..., : factors.paths].mT * factors.band[..., : factors.paths, :]
-    return NormalEquations(products, terms.sum(-1), static_paths, static_data[..., 0, :])
+        terms = factors.per_column_slow(on_data, -2) * factors.per_column_band(band, -2).conj()
+        terms = terms - removed * static.conj() * static_data
+        return NormalEquations(products, terms.sum(-1), static[..., :paths, :], static_data[..., 0, :])
+    # Here W acts on the slow factors alone, which is cheaper. The data's bands are further columns beside them.
+    along_symbols = torch.cat([conjugate @ slow.mT, on_data], -1)
+    static = along_symbols[..., :1, :] * (1 / root)
+    weighted = along_symbols.addcmul(along_symbols[..., :1] * removed, static, value=-1 / root)
+    along_bands = band.conj_physical() @ torch.cat([band, weighted[..., size:]], -2).mT
+    return NormalEquations(
+        _separable_gram(weighted, along_bands, entries),
+        along_bands[..., 2 * paths :][..., entries.band_of_column, entries.slow_of_column],
+        static[..., :paths].mT * band[..., :paths, :],
+        static[..., 0, size:],
+    )
 
 
-def _separable_gram(slow_gram: Tensor, factors: Jacobian) -> Tensor:
+def _separable_gram(slow_gram: Tensor, band_gram: Tensor, entries: Layout) -> Tensor:
     """The inner product of two outer products is the product of their factors' inner products."""
-    slow, band = factors.layout.slow_of_column, factors.layout.band_of_column
-    return slow_gram[..., slow[:, None], slow] * inner_products(factors.band)[..., band[:, None], band]
+    slow, band = entries.slow_of_column, entries.band_of_column
+    return slow_gram[..., slow[:, None], slow] * band_gram[..., band[:, None], band]
 
 
 def _coupled_gram(bands: WeightedBands, factors: Jacobian) -> tuple[Tensor, Tensor]:
@@ -149,35 +158,11 @@ def inner_products(rows: Complex[Tensor, "*batch rows length"]) -> Complex[Tenso
     return (rows @ rows.mH).mT
 
 
-def profile_with_motion(
-    setup: Setup, state: Float64[Tensor, "frames points state"]
-) -> Complex[Tensor, "frames points symbols elements"]:
-    """The profiles as a moving user sees them: the direction turns, and the distance is not quite linear in time."""
-    times, dtype = centred_times(setup.numerology, setup.device), setup.ris_profile.dtype
-    rays = cast_rays(setup, position_of(setup, state))
-    velocity = velocity_of(setup, state, rays)
-    # Noise can make the velocity far larger than it may be, and its square would then do harm.
-    limit = setup.search.max_speed
-    velocity = velocity * (limit / torch.linalg.vector_norm(velocity, dim=-1, keepdim=True).clamp_min(limit))
-    receding, distance = dot(velocity, rays.outward)[..., None], rays.distance.clamp_min(1.0)[..., None]
-    bend = (dot(velocity, velocity)[..., None] - receding.square()) * times.square() / (2 * distance)
-    motion = phasor(-bend / setup.numerology.wavelength) * (-receding * times / distance).exp()
-    turn = state[..., None, COSINE_RATES] * times[:, None]
-    if setup.near_field:
-        curvature = state[..., CURVATURE, None]
-        cosines, later = state[..., None, COSINES] + turn, curvature / (1 + curvature * receding * times)
-        turned = surface_response(setup, cosines.flatten(1, 2), later.flatten(1), dtype).unflatten(1, later.shape[1:])
-        turned = turned * surface_response(setup, state[..., COSINES], curvature[..., 0], dtype).conj()[:, :, None]
-    else:
-        turned = steering(setup.ris_shape, per_axis(turn, setup.spacing_ratio), dtype)
-    return turned.mul_(setup.ris_profile[:, None]).mul_(motion.to(dtype)[..., None])
-
-
 def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points rows symbols"]:
     """The array gain g[l] = Σ_n ω[l,n]·a_n, and its derivatives as `response_and_slopes` lists them."""
     weights = response_and_slopes(setup, state[..., COSINES], state[..., CURVATURE])
-    if setup.moving:
-        gains = weights @ profile_with_motion(setup, state).mT
-    else:
-        gains = (weights.flatten(1, 2) @ setup.ris_profile.mT).unflatten(1, weights.shape[1:3])
-    return gains.to(torch.complex128)
+    if not setup.moving:
+        return times_table(weights, setup.ris_profile.mT)
+    motion = Motion.of(setup, state)
+    at_nodes = times_table(weights[..., None, :] * motion.at_nodes[:, :, None], setup.ris_profile.mT)
+    return (at_nodes * motion.basis).sum(-2) * motion.common[:, :, None]

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Complex64, Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import phasor
+from torchleo.core.phases import Tones, phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.signal.numerology import Numerology
 
@@ -29,28 +29,15 @@ def ramp_tables(
     offset: Float64[Tensor, "*batch"] | None = None,
 ) -> tuple[Complex[Tensor, "*batch blocks"], Complex[Tensor, "*batch width"]]:
     """The coarse and the fine factor of exp(j2π·(offset + slope·k)), for k below `count`."""
-    quarter_turns, per_slope, per_offset = _table_angles(count, width, slope.device)
-    angles = torch.addcmul(quarter_turns, slope.frac()[..., None], per_slope)
-    if offset is not None:
-        angles.addcmul_(offset[..., None], per_offset)
-    both = _from_sines(angles, dtype)
-    return both[..., :-width], both[..., -width:]
+    both = _table_tones(count, width, slope.device)(slope.frac(), dtype)
+    coarse, fine = both[..., :-width], both[..., -width:]
+    return coarse if offset is None else coarse * phasor(offset, dtype)[..., None], fine
 
 
 @constant_table
-def _table_angles(count: int, width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The angles of both tables for `_from_sines`: at rest, for a unit slope, and for a unit offset."""
+def _table_tones(count: int, width: int, device: torch.device) -> Tones:
     index = torch.arange(max(count, width), dtype=torch.float64, device=device)
-    starts, steps = index[:count:width], index[:width]
-    per_slope = math.tau * torch.cat([starts, steps]).repeat_interleave(2)
-    place = torch.arange(len(per_slope), dtype=torch.float64, device=device)
-    return (1 - place % 2) * (math.pi / 2), per_slope, (place < 2 * len(starts)).double() * math.tau
-
-
-def _from_sines(angles: Tensor, dtype: torch.dtype) -> Tensor:
-    """Phasors from float64 angles that each come twice, first a quarter turn on. `angles` is overwritten."""
-    parts = angles.sin_().to(torch.float64 if dtype == torch.complex128 else torch.float32)
-    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+    return Tones.of(torch.cat([index[:count:width], index[:width]]))
 
 
 def ramp(
@@ -88,17 +75,15 @@ def fast_time_ramp(
 
     The first term is the fast-time Doppler, a row of the paper's A. The second moves the RF carrier to 0 Hz.
     """
-    at_rest, per_doppler = _fast_time_angles(numerology, doppler.device)
-    return _from_sines(torch.addcmul(at_rest, doppler[..., None], per_doppler), dtype)
+    return _fast_time_tones(numerology, doppler.device)(doppler, dtype)
 
 
 @constant_table
-def _fast_time_angles(numerology: Numerology, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The angles of that ramp for `_from_sines`: without a Doppler, and for a unit one."""
-    place = torch.arange(2 * numerology.subcarriers, dtype=torch.float64, device=device)
-    per_subcarrier = (place / 2).floor() * (math.tau / numerology.subcarriers)
-    at_rest = (1 - place % 2) * (math.pi / 2) - numerology.rf_subcarrier * per_subcarrier
-    return at_rest, per_subcarrier * (numerology.fast_time_hz / numerology.subcarrier_spacing_hz)
+def _fast_time_tones(numerology: Numerology, device: torch.device) -> Tones:
+    count = numerology.subcarriers
+    radians, quarter_turns = Tones.of(torch.arange(count, dtype=torch.float64, device=device) / count)
+    per_doppler = numerology.fast_time_hz / numerology.subcarrier_spacing_hz
+    return Tones(radians * per_doppler, quarter_turns - numerology.rf_subcarrier * radians)
 
 
 def delay_change(
