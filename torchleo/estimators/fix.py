@@ -181,5 +181,9 @@ def nan_where_not_finite(fix: Fix) -> Fix:
     not_finite = fix.status == Status.NON_FINITE
     if not may_apply(not_finite):
         return fix
-    blank = fix._map(lambda part: constant(math.nan, part.device, part.dtype) if part is not fix.status else part)
-    return fix.where(~not_finite, blank._with(covariance=constant(math.inf, fix.device)))
+
+    def blank(part: Tensor) -> Tensor:
+        value = math.inf if part is fix.covariance else math.nan
+        return part if part is fix.status else constant(value, part.device, part.dtype).expand_as(part)
+
+    return fix._map(blank).where(not_finite, fix)

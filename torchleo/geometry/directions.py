@@ -5,7 +5,7 @@ from jaxtyping import Float64
 from torch import Tensor
 
 
-def dot(a: Float64[Tensor, "... 3"], b: Float64[Tensor, "... 3"]) -> Float64[Tensor, "..."]:
+def dot(a: Float64[Tensor, "... _"], b: Float64[Tensor, "... _"]) -> Float64[Tensor, "..."]:
     """Inner product along the last axis, with broadcasting."""
     return (a * b).sum(-1)
 

@@ -165,4 +165,6 @@ def _array_gains(setup: Setup, state: Tensor) -> Complex[Tensor, "frames points 
         return times_table(weights, setup.ris_profile.mT)
     motion = Motion.of(setup, state)
     at_nodes = times_table(weights[..., None, :] * motion.at_nodes[:, :, None], setup.ris_profile.mT)
-    return (at_nodes * motion.basis).sum(-2) * motion.common[:, :, None]
+    # Torch sums real numbers several times faster than complex ones.
+    gains = torch.view_as_complex(torch.view_as_real(at_nodes * motion.basis).sum(-3))
+    return gains * motion.common[:, :, None]

@@ -5,7 +5,7 @@ above the true one. They share its delay and one of its cosines, so two lines of
 """
 
 import torch
-from jaxtyping import Complex64, Complex128, Float64
+from jaxtyping import Complex64, Complex128, Float, Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
@@ -28,7 +28,7 @@ def best_other_lobe(
     energy_table: Complex64[Tensor, "frames x_lags z_lags"],
     state: Float64[Tensor, "frames points state"],
     ris_response: Complex128[Tensor, "frames points size"],
-) -> tuple[Float64[Tensor, "frames points state"], Float64[Tensor, "frames points"]]:
+) -> tuple[Float64[Tensor, "frames points state"], Float[Tensor, "frames points"]]:
     """Each state moved to the best lobe but its own, and how much more of the dynamic component it explains there."""
     cosines, points = state[..., COSINES], state.shape[1]
     frequency, (shifts, elsewhere) = (
