@@ -3,9 +3,8 @@
 import dataclasses
 
 import torch
-from torch import Tensor
 
-from torchleo.core.devices import in_tiled_chunks, joined, row_blocks
+from torchleo.core.devices import empty_samples, in_tiled_chunks, row_blocks
 from torchleo.core.errors import InputError
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
@@ -40,16 +39,13 @@ def acquire(frames: Frames) -> Snapshot:
     delay, doppler = coarse_search(frames, scale, known_doppler, drift)
     demodulate = Demodulator(frames, scale, doppler)
     slope, offset = band_ramp(delay, doppler, drift, numerology, focus)
+    data = empty_samples((len(frames), numerology.symbols, bands.count), frames.device)
 
-    def sum_bands(at: slice) -> list[Tensor]:
-        tiles = row_blocks(numerology.symbols, 8 * (at.stop - at.start) * numerology.subcarriers, frames.device)
-        return [
-            torch.cat(
-                [demodulate.summed(at, rows, slope[at, rows], offset[at, rows], bands.width) for rows in tiles], 1
-            )
-        ]
+    def sum_bands(at: slice) -> None:
+        for rows in row_blocks(numerology.symbols, 8 * len(data[at]) * numerology.subcarriers, frames.device):
+            data[at, rows] = demodulate.summed(at, rows, slope[at, rows], offset[at, rows], bands.width)
 
-    (data,) = joined(in_tiled_chunks(sum_bands, len(frames), 3 * numerology.frame_bytes, frames.device))
+    list(in_tiled_chunks(sum_bands, len(frames), 3 * numerology.frame_bytes, frames.device))
     data.mul_(band_weights(bands, focus, frames.device))
     # Delays repeat, so take the one nearest to the known delay of the RIS.
     expected = known_delay.sub(known_doppler, alpha=numerology.mid_time)

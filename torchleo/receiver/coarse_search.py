@@ -132,6 +132,7 @@ class _DelayDopplerMap:
         def work(at: slice) -> tuple[Tensor, ...]:
             spectrum = demodulate.aligned(at, self.rows, slope[at], offset[at])
             bins = torch.fft.ifft2(spectrum, s=(count, self.delay_bins), norm="forward")
+            del spectrum
             candidates = bins if in_window is None else bins * in_window[at, :, None]
             strongest = _highest_peak(candidates)
             if self.sidelobes is None:

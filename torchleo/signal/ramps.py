@@ -99,9 +99,3 @@ def delay_change(
 @constant_table
 def _times_back(numerology: Numerology, device: torch.device) -> Tensor:
     return -numerology.symbol_times(device)
-
-
-def mid_symbol_phasor(numerology: Numerology, doppler: Float64[Tensor, "*batch"]) -> Complex[Tensor, "*batch"]:
-    """The phase that a Doppler has turned through by the middle of a symbol."""
-    middle = (numerology.subcarriers - 1) / (2 * numerology.subcarriers * numerology.subcarrier_spacing_hz)
-    return phasor(numerology.fast_time_hz * middle * doppler)

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 
-from torchleo.core.devices import large_table
+from torchleo.core.devices import constant_table, empty_samples, large_table
 from torchleo.core.streams import Stream
 from torchleo.io.arrays import file_stamp, read_pilots
 from torchleo.scenario.radio import Radio
@@ -21,7 +21,8 @@ from torchleo.simulator.effects.waveform import amplified
 
 def pilots_of(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
     """The pilots X, in memory that the caller may keep."""
-    return _pilots(scenario.radio, _stamp(scenario.radio), device).clone()
+    pilots = _pilots(scenario.radio, _stamp(scenario.radio), device)
+    return empty_samples(pilots.shape, device).copy_(pilots)
 
 
 def sent_pilots(scenario: Scenario, device: torch.device) -> Complex64[Tensor, "1 symbols subcarriers"]:
@@ -58,7 +59,12 @@ def symbol_energies(scenario: Scenario, device: torch.device) -> Float64[Tensor,
     radio = scenario.radio
     if _on_the_papers_grid(radio):
         return torch.full((radio.symbols,), radio.subcarriers, dtype=torch.float64, device=device)
-    return torch.tensor(_other_grid(radio)[2], device=device)
+    return _energies(radio, _stamp(radio), device)
+
+
+@constant_table
+def _energies(radio: Radio, stamp: tuple[int, int] | None, device: torch.device) -> Tensor:
+    return torch.tensor(_made(radio, stamp)[2], device=device)
 
 
 def _on_the_papers_grid(radio: Radio) -> bool:

@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.constants import constant
 from torchleo.core.errors import InputWarning
 from torchleo.core.streams import Stream
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -52,8 +54,12 @@ class Scene(Batch):
 
 def shared(values: Any, count: int, device: torch.device) -> Tensor:
     """Plain numbers as a float64 tensor that `count` frames share."""
-    tensor = torch.tensor(values, dtype=torch.float64, device=device)
+    tensor = constant(_hashable(values), device).clone()
     return tensor.expand(count, *tensor.shape)
+
+
+def _hashable(values: Any) -> Any:
+    return tuple(map(_hashable, values)) if isinstance(values, list | tuple | np.ndarray) else float(values)
 
 
 def numerology_of(scenario: Scenario) -> Numerology:

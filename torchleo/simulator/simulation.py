@@ -202,6 +202,8 @@ def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]
     on_host = not isinstance(value, Tensor) or value.device.type == "cpu"
     if on_host and not np.all(np.abs(value.detach().numpy() if isinstance(value, Tensor) else value) <= MAX_SNR_DB):
         raise InputError(f"{name} must be finite and within ±{MAX_SNR_DB:g}; for no noise, pass noise=False")
+    if isinstance(value, int | float):
+        return torch.full((stream.count,), value, dtype=torch.float64, device=stream.device)
     levels = torch.as_tensor(value, dtype=torch.float64, device=stream.device).flatten()
     if len(levels) not in (1, stream.count):
         raise InputError(f"{name} has {len(levels)} values; give one, or one for each of {stream.count} frames")

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Bool, Complex128, Float64, Int64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
 from torchleo.core.streams import Stream
 from torchleo.geometry.directions import angles, unit_vector
@@ -155,6 +156,7 @@ def _delay_compression(k_factor_db: Values) -> Values:
     return 0.7705 + k * (-0.0433 + k * (0.0002 + k * 0.000017))
 
 
+@constant_table
 def _ray_table(device: torch.device) -> tuple[Tensor, ...]:
     """Each ray's sub-cluster and offset."""
     return torch.tensor(_RAY_TABLE, dtype=torch.float64, device=device).unbind(-1)

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.constants import constant
 from torchleo.core.streams import Stream
 from torchleo.geometry.directions import length_and_direction, to_local
 from torchleo.geometry.surface import cosines_of, line_steering
@@ -32,7 +33,7 @@ _CORRELATION = (
     (-0.3, 0.8, 0.4, 0.0, 1.0, 0.0),
     (0.0, 0.2, 0.3, 0.0, 0.0, 1.0),
 )
-_MIXING = np.linalg.cholesky(_CORRELATION).tolist()
+_MIXING = tuple(map(tuple, np.linalg.cholesky(_CORRELATION).tolist()))
 
 
 def ris_echoes(state: Propagation, effects: Effects, stream: Stream) -> Propagation:
@@ -44,7 +45,7 @@ def ris_echoes(state: Propagation, effects: Effects, stream: Stream) -> Propagat
         return state
     setup, paths = state.setup, state.paths
     offset, frequency = state.truth.position - setup.ris_position, _log_frequency(setup.numerology.rf_hz)
-    mixing = torch.tensor(_MIXING, dtype=torch.float64, device=stream.device)
+    mixing = constant(_MIXING, stream.device)
     k, ds, asd, zsd, asa, zsa = (mixing * stream.normal("RIS large-scale parameters", 1, 6)).sum(-1).split(1, -1)
     log_spread, k_db, _ = delay_statistics(effects, setup.numerology.rf_hz)
     clusters = draw_clusters(

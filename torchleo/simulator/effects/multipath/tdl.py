@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchleo.core.constants import constant
 from torchleo.core.streams import Stream
 from torchleo.scenario.effects import Effects
 from torchleo.simulator.effects.multipath.taps import level_dopplers, with_fading_taps, with_taps
@@ -29,7 +30,7 @@ def tapped_delay_line(state: Propagation, effects: Effects, stream: Stream) -> P
     """NTN-TDL in place of the direct path, with the same mean power in all. Taps are drawn anew for each frame."""
     if effects.tdl == "none":
         return state
-    delays, levels = torch.tensor(_TAPS[effects.tdl], dtype=torch.float64, device=stream.device).unbind(-1)
+    delays, levels = constant(_TAPS[effects.tdl], stream.device).unbind(-1)
     powers, count = 10 ** (levels / 10), len(delays)
     amplitudes = (powers / powers.sum()).sqrt()
     fading = stream.complex_normal("taps", count).to(torch.complex128)
@@ -65,7 +66,7 @@ def _log_spreads(effects: Effects) -> list[float]:
 
 def _usual_spread(effects: Effects, elevation: Tensor) -> Tensor:
     """The delay spread in seconds, interpolated in its logarithm."""
-    table = torch.tensor(_log_spreads(effects), dtype=torch.float64, device=elevation.device)
+    table = constant(tuple(_log_spreads(effects)), elevation.device)
     place = (elevation.rad2deg() / 10 - 1).clamp(0, len(table) - 1)
     below = place.floor().clamp_max(len(table) - 2).long()
     return 10 ** torch.lerp(table[below], table[below + 1], place - below)
