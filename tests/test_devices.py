@@ -5,7 +5,7 @@ import pytest
 import torch
 from fake_cuda import fake_cuda
 from helpers import small
-from torch.utils._python_dispatch import TorchDispatchMode
+from operations import Operations, as_on_a_gpu, operations_of
 
 import torchleo
 from torchleo.core.devices import in_chunks
@@ -19,16 +19,6 @@ ESTIMATORS = ["paper", "ml", "bayes", "learned", "regression", "prior"]
 LINEAR = {"effects.phase_noise_linewidth_hz": 0, "effects.amplifier_backoff_db": "none"}
 NR = {"radio.subcarriers": 72, "radio.symbols": 14, "radio.prs_comb": 2, "ris.spacing": 0.09}
 CPU = torch.device("cpu")
-
-
-class Counting(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.operations = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations.append(str(function))
-        return function(*args, **(kwargs or {}))
 
 
 @pytest.fixture
@@ -97,12 +87,67 @@ def test_operations_do_not_grow_with_the_batch_and_none_reads_a_value(grid):
     pipeline(scenario, 1, "cpu", estimators)
     counts = []
     for count in (2, 9):
-        with Counting() as counting:
+        with as_on_a_gpu(), Operations() as found:
             pipeline(scenario, count, "cpu", estimators)
-        counts.append(len(counting.operations))
-        waiting = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "is_nonzero")
-        assert not [name for name in counting.operations if any(word in name for word in waiting)]
+        counts.append(len(found.launched))
+        assert not found.waiting
     assert counts[1] <= counts[0] * 1.01
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        torch.linalg.eigh,
+        torch.linalg.inv,
+        torch.linalg.cholesky,
+        torch.linalg.svd,
+        torch.unique,
+        lambda matrix: matrix[matrix > 0],
+        lambda matrix: bool(matrix.sum()),
+    ],
+)
+def test_calls_that_would_wait_for_a_gpu_are_noticed(call):
+    assert operations_of(lambda: call(torch.eye(2))).waiting
+
+
+@pytest.mark.parametrize(
+    ("preset", "keys"),
+    [
+        ("harsh", {"radio.subcarriers": 64, "radio.symbols": 16}),
+        ("nr-ntn", NR),
+        ("two-ris", {"radio.subcarriers": 64, "radio.symbols": 16, "ris.near_field": True}),
+    ],
+)
+@pytest.mark.slow
+def test_locating_neither_waits_nor_sends_a_table_twice(preset, keys):
+    frames, truth = torchleo.simulate(small(preset, keys), 1, 60)
+    with as_on_a_gpu():
+        found = operations_of(lambda: (torchleo.locate(frames, "bayes"), torchleo.crlb(frames, truth)))
+    assert not found.waiting and not found.uploads
+    assert operations_of(lambda: torch.tensor([1.0, 2.0])).uploads == [(2,)]
+
+
+def test_ml_launches_few_operations():
+    snapshot = torchleo.SimulatedDataset("street", 60, 2).batch(0)[0]
+    assert len(operations_of(lambda: torchleo.locate(snapshot)).launched) < 1200
+
+
+def test_the_steps_that_a_cpu_leaves_out_change_nothing():
+    clean = torchleo.acquire(torchleo.simulate(small(), 3, 60)[0])
+    with as_on_a_gpu():
+        whole = torchleo.locate(clean)
+    short = torchleo.locate(clean)
+    assert torch.equal(short.status, whole.status)
+    for name in ("position", "covariance", "azimuth_std", "elevation_std"):
+        assert torch.allclose(getattr(short, name), getattr(whole, name), rtol=1e-9, atol=0)
+
+
+def test_a_fix_is_made_of_ordinary_tensors():
+    fix = torchleo.locate(torchleo.simulate(small(), 1, 60)[0])
+    fix._map(lambda tensor: tensor.add_(1))
+    weight = torch.ones((), requires_grad=True)
+    (fix.position * weight).sum().backward()
+    assert weight.grad == fix.position.sum().float()
 
 
 @pytest.mark.parametrize(

@@ -150,3 +150,18 @@ def test_the_channels_fisher_matrix_is_that_of_the_numpy_model():
     assert_is_fisher_matrix(found, signal, values, [1e-11] * 2 + [1e-10] * 2 + [1e-4] * 2, frame["true_gains"], 0.01)
     with pytest.raises(torchleo.InputError, match="user or channel"):
         torchleo.fisher_information(frames, truth, "gains")
+
+
+@pytest.mark.parametrize("lowest", [1e-3, 1e-9, 1e-14, 0.0, -1e-14, -3e-12])
+def test_the_inverse_agrees_with_an_eigendecomposition(lowest):
+    """Quantities along each eigenvector. Rounding may leave a vanished eigenvalue on either side of zero."""
+    vectors = torch.linalg.qr(torch.randn(20, 5, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))[0]
+    values = torch.tensor([lowest, 1e-6, 0.01, 1.0, 3.0], dtype=torch.float64)
+    inverse = InverseInformation.of(vectors * values @ vectors.mT, torch.ones_like(values))
+    variances = inverse.covariance(vectors.mT).diagonal(dim1=-2, dim2=-1)
+    assert torch.allclose(variances, (1 / values).where(values > 1e-11, torch.inf).expand(20, -1), rtol=1e-5)
+
+
+def test_an_indefinite_information_vouches_for_nothing():
+    information = torch.tensor([[1.0, 2.0], [2.0, 1.0]], dtype=torch.float64)
+    assert InverseInformation.of(information, information.diagonal()).covariance(torch.eye(2).double()).isinf().all()

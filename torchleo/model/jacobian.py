@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Complex128, Float64
+from jaxtyping import Complex, Complex128, Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import times_table
@@ -94,7 +94,9 @@ def gram(bands: Bands, factors: Jacobian) -> Complex128[Tensor, "frames points c
     """JᴴJ, from the factors of J."""
     if isinstance(bands, WeightedBands):
         return _coupled_gram(bands, factors)[0]
-    return _separable_gram(inner_products(factors.slow), inner_products(factors.band), factors.layout)
+    # The inner product of two outer products is the product of their factors' inner products.
+    slow, band = factors.layout.slow_of_column, factors.layout.band_of_column
+    return _per_column(inner_products(factors.slow), slow) * _per_column(inner_products(factors.band), band)
 
 
 class NormalEquations(NamedTuple):
@@ -103,10 +105,20 @@ class NormalEquations(NamedTuple):
     The static component is what turns from symbol to symbol as the direct path does. It is in orthonormal coordinates.
     """
 
-    gram: Complex128[Tensor, "frames points columns columns"]
-    correlation: Complex128[Tensor, "frames points columns"]
+    products: Complex128[Tensor, "frames points columns columns+1"]
+    """The two side by side."""
     static_paths: Complex128[Tensor, "frames points paths size"]
     static_data: Complex128[Tensor, "frames points size"]
+
+    @property
+    def gram(self) -> Complex128[Tensor, "frames points columns columns"]:
+        """JᴴWJ."""
+        return self.products[..., :-1]
+
+    @property
+    def correlation(self) -> Complex128[Tensor, "frames points columns"]:
+        """JᴴW·data."""
+        return self.products[..., -1]
 
 
 def normal_equations(
@@ -125,24 +137,28 @@ def normal_equations(
         products = products - removed * (static.conj() @ static.mT)
         terms = factors.per_column_slow(on_data, -2) * factors.per_column_band(band, -2).conj()
         terms = terms - removed * static.conj() * static_data
-        return NormalEquations(products, terms.sum(-1), static[..., :paths, :], static_data[..., 0, :])
+        products = torch.cat([products, terms.sum(-1, keepdim=True)], -1)
+        return NormalEquations(products, static[..., :paths, :], static_data[..., 0, :])
     # Here W acts on the slow factors alone, which is cheaper. The data's bands are further columns beside them.
     along_symbols = torch.cat([conjugate @ slow.mT, on_data], -1)
     static = along_symbols[..., :1, :] * (1 / root)
     weighted = along_symbols.addcmul(along_symbols[..., :1] * removed, static, value=-1 / root)
     along_bands = band.conj_physical() @ torch.cat([band, weighted[..., size:]], -2).mT
-    return NormalEquations(
-        _separable_gram(weighted, along_bands, entries),
-        along_bands[..., 2 * paths :][..., entries.band_of_column, entries.slow_of_column],
-        static[..., :paths].mT * band[..., :paths, :],
-        static[..., 0, size:],
-    )
+    products = along_bands[..., entries.band_of_column[:, None], _bands_then_data(paths, size, slow.device)]
+    products[..., :-1].mul_(_per_column(weighted, entries.slow_of_column))
+    return NormalEquations(products, static[..., :paths].mT * band[..., :paths, :], static[..., 0, size:])
 
 
-def _separable_gram(slow_gram: Tensor, band_gram: Tensor, entries: Layout) -> Tensor:
-    """The inner product of two outer products is the product of their factors' inner products."""
-    slow, band = entries.slow_of_column, entries.band_of_column
-    return slow_gram[..., slow[:, None], slow] * band_gram[..., band[:, None], band]
+@constant_table
+def _bands_then_data(paths: int, size: int, device: torch.device) -> Int64[Tensor, "columns columns+1"]:
+    """What each column's band factor meets: every column's, then the data as its own slow factor sums it."""
+    entries = layout(paths, size, device)
+    bands = entries.band_of_column.expand(paths + size, -1)
+    return torch.cat([bands, 2 * paths + entries.slow_of_column[:, None]], -1)
+
+
+def _per_column(products: Tensor, factor_of_column: Tensor) -> Tensor:
+    return products[..., factor_of_column[:, None], factor_of_column]
 
 
 def _coupled_gram(bands: WeightedBands, factors: Jacobian) -> tuple[Tensor, Tensor]:

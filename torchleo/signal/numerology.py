@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex128, Float64
 from torch import Tensor
 
+from torchleo.core.devices import constant_table
 from torchleo.core.errors import InputError
 from torchleo.core.phases import phasor
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -119,8 +120,9 @@ class Numerology:
         """Size of one frame in complex64."""
         return 8 * self.subcarriers * self.symbols
 
+    @constant_table
     def symbol_times(self, device: torch.device) -> Float64[Tensor, " symbols"]:
-        """`symbol_starts` as a tensor."""
+        """`symbol_starts` as a tensor, which callers must not change."""
         if isinstance(self.cp_fraction, tuple):
             return torch.tensor(self.symbol_starts.tolist(), dtype=torch.float64, device=device)
         return torch.arange(self.symbols, dtype=torch.float64, device=device) * self.symbol_period

@@ -14,6 +14,7 @@ import torch
 from jaxtyping import Float64
 from torch import Tensor
 
+from torchleo.core.constants import identity_matrix
 from torchleo.core.devices import constant_table
 from torchleo.estimators.bayes.likelihood import Likelihood
 from torchleo.estimators.prior import PositionPrior
@@ -53,8 +54,9 @@ class GaussianProposal:
     def of(cls, mean: Tensor, precision: Tensor, count: int) -> "GaussianProposal":
         root, failed = torch.linalg.cholesky_ex(precision / _WIDENING**2)
         usable = (failed == 0) & root.isfinite().all(-1).all(-1)
-        identity = torch.eye(4, dtype=root.dtype, device=root.device)
-        return cls(mean.nan_to_num(0.0, 0.0, 0.0), torch.where(usable[..., None, None], root, identity), count)
+        return cls(
+            mean.nan_to_num(0.0, 0.0, 0.0), root.where(usable[..., None, None], identity_matrix(4, root.device)), count
+        )
 
     @property
     def first_precision(self) -> Tensor:
@@ -63,14 +65,15 @@ class GaussianProposal:
     def draw(self) -> Tensor:
         # Mirrored pairs put the points' own mean exactly on the Gaussian's.
         half = torch.special.ndtri(_sequence(self.count // 2, self.mean.device))
-        identity = torch.eye(4, dtype=half.dtype, device=half.device)
-        spread = torch.linalg.solve_triangular(self.root, identity.expand_as(self.root), upper=False)
+        spread = torch.linalg.solve_triangular(
+            self.root, identity_matrix(4, half.device).expand_as(self.root), upper=False
+        )
         return (self.mean[:, :, None] + torch.cat([half, -half]) @ spread).flatten(1, 2)
 
     def log_count_density(self, points: Tensor) -> Tensor:
         whitened = (points[:, None] - self.mean[:, :, None]) @ self.root
         height = self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + math.log(self.count / math.tau**2)
-        return (height[..., None] - 0.5 * whitened.square().sum(-1)).logsumexp(1)
+        return (height[..., None] - 0.5 * torch.linalg.vector_norm(whitened, dim=-1).square()).logsumexp(1)
 
 
 def posterior_moments(
@@ -155,6 +158,7 @@ def _moments(points: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tenso
     return mean, (weights * apart).mT @ apart, 1 / weights.square().sum((1, 2))
 
 
+@constant_table
 def _sequence(count: int, device: torch.device) -> Float64[Tensor, "count 4"]:
     steps = _GOLDEN_4D ** -torch.arange(1, 5, dtype=torch.float64, device=device)
     return (0.5 + torch.arange(1, count + 1, dtype=torch.float64, device=device)[:, None] * steps).frac()

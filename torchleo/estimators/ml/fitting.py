@@ -122,17 +122,15 @@ class Fitter:
     def at(self, state: Float64[Tensor, "frames points state"], weight: Float64[Tensor, "frames points"]) -> Fit:
         """The best gains at these states, and the cost with its derivatives."""
         factors = self.jacobian(state)
-        products, correlation, static_paths, static_data = normal_equations(
-            self.snapshot.bands, factors, self.data, weight
-        )
+        products, static_paths, static_data = normal_equations(self.snapshot.bands, factors, self.data, weight)
         paths = factors.paths
         if self.gain_ridge is not None:
             products[..., :paths, :paths] += self.gain_ridge.diag_embed()[:, None]
-        inverse, products = gain_inverse(products, paths), torch.cat([products, correlation.unsqueeze(-1)], -1)
+        inverse = gain_inverse(products, paths)
         solved = inverse @ products[..., :paths, paths:]
         gains = solved[..., -1]
         information, known_gain_information, descent = with_gains_eliminated(products, solved, gains)
-        explained = (torch.view_as_real(gains) * torch.view_as_real(correlation[..., :paths])).sum((-2, -1))
+        explained = (torch.view_as_real(gains) * torch.view_as_real(products[..., :paths, -1])).sum((-2, -1))
         return Fit(
             state=state,
             weight=weight,

@@ -103,7 +103,7 @@ def diagnose(
     direct_threshold, threshold, with_free_rate = for_estimated_noise(thresholds, residual.noise_terms)
     static, static_noise = bands.to_coordinates(snapshot.data).sum(1), noise * setup.numerology.symbols
     direct_norm, ris_norm = squared_norm(band[:, :2]).unbind(1)
-    on_direct = power(torch.linalg.vecdot(band[:, 0], static.to(band.dtype)))
+    on_direct = power((band[:, 0].conj() * static).sum(-1))
     nothing_static = (on_direct <= direct_threshold * static_noise * direct_norm) & (
         squared_norm(static) <= (direct_threshold + chi_square_threshold(dimensions.static)) * static_noise
     )
