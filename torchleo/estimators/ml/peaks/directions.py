@@ -58,7 +58,7 @@ def _frequencies(size: int, device: torch.device) -> Tensor:
 
 
 @constant_table
-def _summed_cosines(sizes: tuple[int, int], ratio: tuple[float, float], device: torch.device) -> Tensor:
+def _summed_cosines(sizes: tuple[int, ...], ratio: tuple[float, float], device: torch.device) -> Tensor:
     """Of the two directions of a reflection, at each point of the grid."""
     frequency = torch.cartesian_prod(*(_frequencies(size, device) for size in sizes))
     return per_axis(frequency, (1 / ratio[0], 1 / ratio[1]))
@@ -70,7 +70,7 @@ def _row_transform(side: int, size: int, dtype: torch.dtype, device: torch.devic
 
 
 @constant_table
-def _with_margin(sizes: tuple[int, int], device: torch.device) -> Tensor:
+def _with_margin(sizes: tuple[int, ...], device: torch.device) -> Tensor:
     """Indices into the grid, with one more point on each side, where it repeats."""
     x, z = (torch.arange(-1, size + 1, device=device) % size for size in sizes)
     return (x[:, None] * sizes[1] + z).flatten()
