@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import accuracy
+import benchmark
 import calibration
 import channel_model
 import design
@@ -57,7 +58,7 @@ def steps(openris: Path | None) -> dict[str, list[str]]:
     found["map"] += ["--out", str(RESULTS / "map.png"), "--overwrite"]
     if openris is not None:
         found["openris"] = [str(EVAL / "openris.py"), str(openris)]
-    for part in ("stages", "data", "scaling"):
+    for part in (one.__name__ for one in benchmark.PARTS):
         found[f"benchmark {part}"] = [str(EVAL / "benchmark.py"), "--save", part]
     return found
 
