@@ -58,6 +58,13 @@ def test_a_frame_does_not_depend_on_its_batch(preset, monkeypatch):
     assert torch.allclose(few.samples, many.samples[4:6], atol=1e-4)
 
 
+def test_frames_go_into_memory_that_is_given():
+    scenario, memory = small("harsh", {"radio.symbols": 4}), torch.full((3, 4, 500), torch.nan, dtype=torch.complex64)
+    frames, _ = torchleo.simulate(scenario, count=2, snr_db=50, out=memory)
+    assert frames.samples.data_ptr() == memory.data_ptr() and memory[2].isnan().all()
+    assert torch.equal(frames.samples, torchleo.simulate(scenario, count=2, snr_db=50)[0].samples)
+
+
 def test_any_kind_of_integer_picks_a_frame_and_keeps_its_axis():
     _, truth = torchleo.simulate(small(), count=3, snr_db=50)
     for index in (2, -1, np.int64(2), torch.tensor(2), [2], torch.tensor([False, False, True])):
@@ -175,6 +182,12 @@ def test_autograd_agrees_with_finite_differences_of_the_oracle():
         ({"device": "mps"}, "float64"),
         ({"device": "cuda:99"}, "absent"),
         ({"device": "abacus"}, "unknown"),
+        ({"out": np.empty(1)}, "must be a tensor"),
+        ({"out": torch.empty(1, 256, 2000)}, "complex64"),
+        ({"out": torch.empty(1, 256, 2000, dtype=torch.complex64, device="meta")}, "on cpu"),
+        ({"out": torch.empty(1, 256, 2000, dtype=torch.complex64), "count": 2}, "shape"),
+        ({"out": torch.empty(1, 2000, 256, dtype=torch.complex64).mT}, "contiguous"),
+        ({"out": torch.empty(1), "render": False}, "makes none"),
     ],
 )
 def test_bad_arguments_are_named(arguments, cause):

@@ -35,8 +35,15 @@ def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool =
     if not scenario.effects.on_waveform:
         return render_snapshot(scene.setup, paths_of(scene.truth), _bands_of(scenario, scene.setup), stream, noise)
 
+    spent: Tensor | None = None
+
     def long_way(at: slice) -> Snapshot:
-        return acquire(render_frames(scenario, scene[at], stream[at], noise))
+        # No chunk is longer than the one before it, so each fits the memory of the last.
+        nonlocal spent
+        memory, spent = spent, None
+        frames = render_frames(scenario, scene[at], stream[at], noise, out=memory)
+        snapshot, spent = acquire(frames), frames.samples
+        return snapshot
 
     return Snapshot.cat(list(in_chunks(long_way, len(scene), scene.setup.numerology.frame_bytes, stream.device)))
 

@@ -48,6 +48,7 @@ def simulate(
     start: int = 0,
     noise: bool = True,
     render: bool = True,
+    out: Tensor | None = None,
 ) -> tuple[Frames, Truth]:
     """Frames `start` to `start + count` of `seed`, and their truth. The noise has unit variance.
 
@@ -59,15 +60,20 @@ def simulate(
         tx_power_dbm: sets the level through the link budget instead. With neither, the scenario's power does.
         noise: whether to add the noise. The signal and the truth are the same either way.
         render: whether to make the samples. Without, they are NaN and take no memory; a bound does not read them.
+        out: memory for the samples, such as `frames.samples` of an earlier call, which is overwritten. It saves the
+            time that fresh memory takes. It is contiguous complex64 [frames, L, K] on `device`, with at least `count`
+            frames.
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)
+    if out is not None and not render:
+        raise InputError("out is memory for the samples, and render=False makes none")
     size = frame_bytes_of(scenario, with_samples=render)
     check_bytes(count * size, f"{count} frames", "simulate fewer at a time, moving `start` on")
     scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
     if not render:
         return without_samples(scenario, scene), scene.truth
-    return render_frames(scenario, scene, stream, noise), scene.truth
+    return render_frames(scenario, scene, stream, noise, out=out), scene.truth
 
 
 def without_samples(scenario: Scenario, scene: Scene) -> Frames:
@@ -130,14 +136,17 @@ def draw_channel(
 
 
 @torch.no_grad()
-def render_frames(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Frames:
-    """The samples of a scene that `draw_channel` made from the same stream."""
+def render_frames(
+    scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True, *, out: Tensor | None = None
+) -> Frames:
+    """The samples of a scene that `draw_channel` made from the same stream. `out` is as for `simulate`."""
     setup, paths = scene.setup, paths_of(scene.truth)
     numerology = setup.numerology
     pilots = pilots_of(scenario, stream.device)
     sent = amplified(pilots, scenario.effects)
     count = numerology.subcarriers
-    samples = empty_samples((stream.count, numerology.symbols, count), stream.device)
+    shape = (stream.count, numerology.symbols, count)
+    samples = empty_samples(shape, stream.device) if out is None else _checked_out(out, shape, pilots.device)
     table = gaussian_table(stream.device) / math.sqrt(count)
 
     def fill(frames: slice) -> None:
@@ -178,6 +187,19 @@ def paths_of(truth: Truth) -> Paths:
     if truth.paths is None:
         raise InputError("this truth has no paths: only the simulator gives them, and files do not keep them")
     return truth.paths
+
+
+def _checked_out(out: Any, shape: tuple[int, int, int], device: torch.device) -> Tensor:
+    """The first frames of a caller's memory for the samples."""
+    if not isinstance(out, Tensor):
+        raise InputError(f"out must be a tensor, such as frames.samples, not {type(out).__name__}")
+    if out.shape[1:] != shape[1:] or len(out) < shape[0]:
+        raise InputError(f"out has the shape {list(out.shape)}; it must be {list(shape)}, or have more frames")
+    if out.dtype != torch.complex64 or out.device != device:
+        raise InputError(f"out is {out.dtype} on {out.device}; it must be torch.complex64 on {device}")
+    if not out.is_contiguous() or out.is_conj() or out.requires_grad:
+        raise InputError("out must be contiguous memory of its own: no strided or conjugated view, and no gradient")
+    return out[: shape[0]]
 
 
 def _levels(value: Any, name: str, stream: Stream) -> Float64[Tensor, " frames"]:
