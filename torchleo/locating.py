@@ -3,25 +3,30 @@
 import dataclasses
 import functools
 import importlib
+import operator
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchleo.core.batch import compact
+from torchleo.core.devices import chunk_size, in_chunks
 from torchleo.core.errors import InputError, InputWarning
+from torchleo.core.repeating import repeated
 from torchleo.core.text import suggestion
 from torchleo.estimators.bayes.estimator import posterior_mean
+from torchleo.estimators.cross_check import cross_check
 from torchleo.estimators.fix import Fix, fix_in_chunks
 from torchleo.estimators.ml.estimator import maximum_likelihood
-from torchleo.estimators.paper import algorithm_1
+from torchleo.estimators.paper.estimator import algorithm_1, unchecked_fix
 from torchleo.estimators.prior import prior_mean
+from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
 from torchleo.receiver.acquisition import acquire, check_snapshot
 from torchleo.scenario.scenario import Scenario
@@ -43,7 +48,10 @@ class Estimator:
     """A function from frames, or from their snapshots, to fixes."""
 
     function: Callable[[Any], Fix]
-    on_snapshots: bool
+    reads: Literal["frames", "snapshot", "setup"]
+    """What `function` takes."""
+    of_stages: Callable[[Stages], Fix] | None = None
+    """The fix from work that other estimators share; for `paper`, the fix that it is checked against."""
 
     @torch.no_grad()
     def __call__(self, observed: Frames | Snapshot) -> Fix:
@@ -58,7 +66,9 @@ class Estimator:
             if surface.ris_profile.dtype != torch.complex64:
                 single = {numbered("ris_profile", index): compact(surface.ris_profile).to(torch.complex64)}
                 observed = observed.replace(setup=observed.setup.replace(**single))
-        if not self.on_snapshots:
+        if self.reads == "setup":
+            return self.function(observed.setup)
+        if self.reads == "frames":
             if isinstance(observed, Snapshot) and self.function is algorithm_1:
                 raise InputError("the paper estimator needs whole frames, not snapshots")
             return self.function(observed)
@@ -119,19 +129,61 @@ def warn_of_clocks_past_limits(fix: Fix, setup: Setup) -> None:
         warnings.warn(f"a clock bias is past the prior's limit; {advice} max_clock_bias", InputWarning, stacklevel=3)
 
 
-def locate_each(estimators: Sequence[Estimator], frames: Frames) -> list[Fix]:
-    """Each estimator's fixes of the same frames. The snapshot, and the `ml` fix that `paper` reads, are made once."""
-    snapshot = functools.cache(lambda: acquire(frames))
-    ml_fix = functools.cache(lambda: resolve("ml")(snapshot()))
+@torch.no_grad()
+def locate_each(estimators: Sequence[Estimator], levels: Iterable[Frames | Snapshot]) -> list[Fix]:
+    """Each estimator's fixes of all `levels`, in order. They are batches that have the same setup and pilots.
 
-    def fix_of(estimator: Estimator) -> Fix:
-        if estimator.function is maximum_likelihood:
-            return ml_fix()
-        if estimator.function is algorithm_1:
-            return algorithm_1(frames, ml_fix())
-        return estimator(snapshot() if estimator.on_snapshots else frames)
+    A batch is not read again once the next has been asked for. The snapshots of several are located together, and what
+    the estimators have in common is done once.
+    """
+    staged = {index: one.of_stages for index, one in enumerate(estimators) if one.of_stages is not None}
+    own: list[list[Fix]] = [[] for _ in estimators]
+    shared: list[dict[int, Fix]] = []
+    waiting: list[Snapshot] = []
+    for observed in levels:
+        setup = observed.setup
+        for one, fixes in zip(estimators, own, strict=True):
+            if one.function is algorithm_1 and isinstance(observed, Frames):
+                fixes.append(unchecked_fix(observed))
+            elif one.reads == "setup" and fixes:
+                fixes.append(fixes[0])
+            elif one.reads == "frames" or one.of_stages is None:
+                fixes.append(one(observed))
+        if staged:
+            waiting.append(observed if isinstance(observed, Snapshot) else acquire(observed))
+            room = chunk_size(setup.profile_bytes + 8 * waiting[0].data[0].numel(), setup.device)
+            if (len(waiting) + 1) * len(setup) > room:
+                shared += _from_stages(staged, _joined(waiting))
+                waiting = []
+    if waiting:
+        shared += _from_stages(staged, _joined(waiting))
 
-    return [fix_of(estimator) for estimator in estimators]
+    def whole(index: int) -> Fix:
+        if index not in staged:
+            return Fix.cat(own[index])
+        fix = Fix.cat([chunk[index] for chunk in shared])
+        return cross_check(setup.numerology, Fix.cat(own[index]), fix) if own[index] else fix
+
+    return [whole(index) for index in range(len(estimators))]
+
+
+def _joined(levels: Sequence[Snapshot]) -> Snapshot:
+    """`Snapshot.cat` of batches that have the same setup and bands. What their frames share stays shared."""
+    changes: dict[str, Any] = {}
+    for name in (field.name for field in dataclasses.fields(Snapshot)):
+        parts = [getattr(level, name) for level in levels]
+        changes[name] = torch.cat(parts) if isinstance(parts[0], Tensor) else repeated(parts[0], len(parts))
+    return Snapshot(**changes)
+
+
+def _from_stages(staged: dict[int, Callable[[Stages], Fix]], snapshot: Snapshot) -> list[dict[int, Fix]]:
+    """For each chunk of the snapshots, the fixes that these functions make of its stages."""
+
+    def work(at: slice) -> dict[int, Fix]:
+        stages = Stages(snapshot[at])
+        return {index: of_stages(stages) for index, of_stages in staged.items()}
+
+    return list(in_chunks(work, len(snapshot), snapshot.working_bytes, snapshot.device))
 
 
 def with_prior(setup: Setup, scenario: Scenario) -> Setup:
@@ -170,20 +222,21 @@ def resolve(estimator: EstimatorLike, checkpoint: str | os.PathLike[str] | None 
         function = imported(estimator) if isinstance(estimator, str) else estimator
         if not callable(function):
             raise InputError(f"the estimator {estimator!r:.80} is not callable")
-        return Estimator(functools.partial(_run_foreign, function), on_snapshots=False)
+        return Estimator(functools.partial(_run_foreign, function), "frames")
     match estimator.strip().lower():
         case "paper":
-            return Estimator(algorithm_1, on_snapshots=False)
+            return Estimator(algorithm_1, "frames", operator.attrgetter("ml"))
         case "ml":
-            return Estimator(maximum_likelihood, on_snapshots=True)
+            return Estimator(maximum_likelihood, "snapshot", operator.attrgetter("ml"))
         case "bayes":
-            return Estimator(posterior_mean, on_snapshots=True)
+            return Estimator(posterior_mean, "snapshot", operator.attrgetter("bayes"))
         case "learned":
-            return Estimator(_shipped("refinement") if checkpoint is None else TrainedNetwork.load(checkpoint), True)
+            network = _shipped("refinement") if checkpoint is None else TrainedNetwork.load(checkpoint)
+            return Estimator(network, "snapshot", network.of_stages)
         case "regression":
-            return Estimator(_shipped("regression"), on_snapshots=True)
+            return Estimator(_shipped("regression"), "snapshot", _shipped("regression").of_stages)
         case "prior":
-            return Estimator(lambda observed: prior_mean(observed.setup), on_snapshots=False)
+            return Estimator(prior_mean, "setup")
     raise InputError(f"unknown estimator {estimator!r}; {suggestion(estimator, BUILT_IN)} Your own is module:name")
 
 

@@ -25,7 +25,7 @@ ALL = ["paper", "ml", "bayes", "learned", "regression"]
 @pytest.mark.parametrize(("preset", "snr_db"), [("street-beam", 55), ("street", 35)])
 @pytest.mark.slow
 def test_paper_follows_the_plain_algorithm_in_success_and_in_failure(preset, snr_db, monkeypatch):
-    monkeypatch.setattr("torchleo.estimators.paper._FFT_SIZE", 2048)
+    monkeypatch.setattr("torchleo.estimators.paper.fft_peaks._FFT_SIZE", 2048)
     frames, truth = torchleo.simulate(small(preset), count=3, snr_db=snr_db)
     fix = torchleo.locate(frames, "paper")
     for index in range(3):

@@ -7,6 +7,7 @@ from helpers import bayes_without_echoes, distance
 from scipy import special, stats
 
 import torchleo
+from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.v1.echoes import _CHANNEL_MODELS, _STUDENT_SHAPE
 from torchleo.learning.networks.v1.moments import Moments
 from torchleo.learning.networks.v1.refinement import Refinement
@@ -99,7 +100,7 @@ def example(overrides, seed, number):
 def test_the_position_follows_a_direct_delay_that_echoes_pulled_by_metres(number):
     """The direct path has faded in these frames; in the last, the fit takes an echo 14 m later for it."""
     observed, truth = example({}, 77, number)
-    refined, classical = shipped().estimates(observed)[0], bayes_without_echoes(observed)
+    refined, classical = shipped().estimates(Stages(observed))[0], bayes_without_echoes(observed)
     assert distance(classical, truth) > 2 and distance(refined, truth) < 0.5 * distance(classical, truth)
 
 

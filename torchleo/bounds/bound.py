@@ -44,6 +44,17 @@ class Bound(Batch):
         return [REASONS[cause] for cause in self.cause.tolist()]
 
 
+def at_amplitude(bound: Bound, amplitude: float) -> Bound:
+    """A Cramér-Rao bound for a signal of this many times the amplitude."""
+    return bound.replace(
+        position=bound.position / amplitude,
+        clock_bias=bound.clock_bias / amplitude,
+        cfo=bound.cfo / amplitude,
+        covariance=bound.covariance / amplitude**2,
+        channel=ChannelParameters(*(bound.channel.stacked() / amplitude).unbind(-1)),
+    )
+
+
 def channel_gradients(
     departure: Float64[Tensor, "frames 3"], mid_time: float, state_size: int
 ) -> Float64[Tensor, "frames 6 state"]:

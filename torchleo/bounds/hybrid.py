@@ -1,5 +1,8 @@
 """The hybrid Cramér-Rao bound, for a receiver that knows the geometry only to within its sigmas."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import torch
 from torch.nn import functional
 
@@ -18,7 +21,18 @@ def hybrid_bound(frames: Frames | Snapshot, truth: Truth) -> Bound:
     unknowns, to first order in them. The bounds in `channel` are those of `crlb`, since a frame measures its own paths
     as well as before.
     """
-    return Bound.cat([hybrid_of(part) for part in information_of(frames, truth)])
+    return hybrid_at_levels(frames, truth, [1.0])[0]
+
+
+def hybrid_at_levels(frames: Frames | Snapshot, truth: Truth, amplitudes: Sequence[float]) -> list[Bound]:
+    """`hybrid_bound` with the signal multiplied by each amplitude. The frame's information is worked out once."""
+
+    def at_level(part: Information, energy: float) -> Bound:
+        of_state, with_known_gains = energy * part.of_state, energy * part.with_known_gains
+        return hybrid_of(dataclasses.replace(part, of_state=of_state, with_known_gains=with_known_gains))
+
+    parts = ([at_level(part, amplitude**2) for amplitude in amplitudes] for part in information_of(frames, truth))
+    return [Bound.cat(level) for level in zip(*parts, strict=True)]
 
 
 def hybrid_of(information: Information) -> Bound:

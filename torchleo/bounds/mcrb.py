@@ -1,15 +1,17 @@
 """The misspecified bound, for a receiver whose model is not the true one."""
 
 import os
+from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.bounds.bound import Bound, bound_from, channel_gradients
+from torchleo.bounds.bound import Bound, at_amplitude, bound_from, channel_gradients
 from torchleo.bounds.crlb import crlb
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power, wrap
+from torchleo.core.streams import Stream
 from torchleo.estimators.ml.fitting import Fit, Fitter
 from torchleo.estimators.ml.joint.user_fit import fit_user
 from torchleo.estimators.reporting import channel_parameters, clocks
@@ -21,6 +23,7 @@ from torchleo.model.state import sensitivity
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.scene import Scene
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import Level, draw_channel, frame_stream, paths_of
 
@@ -50,15 +53,18 @@ def mcrb(
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)
-    scene = draw_channel(scenario, stream, snr_db, tx_power_dbm)
+    return mcrb_at_levels(scenario, draw_channel(scenario, stream, snr_db, tx_power_dbm), stream, [1.0])[0]
+
+
+def mcrb_at_levels(scenario: Scenario, scene: Scene, stream: Stream, amplitudes: Sequence[float]) -> list[Bound]:
+    """`mcrb` of a scene with its signal multiplied by each amplitude. The bias, and so the fit, is the same at all."""
     snapshot = snapshots_of(scenario, scene, stream, noise=False)
-    parts = in_chunks(
-        lambda at: _bound(snapshot[at], scene.truth[at]), count, 2 * snapshot.working_bytes, stream.device
-    )
-    return Bound.cat(list(parts))
+    size = 2 * snapshot.working_bytes
+    parts = in_chunks(lambda at: _bounds(snapshot[at], scene.truth[at], amplitudes), len(scene), size, stream.device)
+    return [Bound.cat(level) for level in zip(*parts, strict=True)]
 
 
-def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
+def _bounds(snapshot: Snapshot, truth: Truth, amplitudes: Sequence[float]) -> list[Bound]:
     assert truth.clock_bias is not None and truth.cfo is not None and truth.noise_variance is not None
     setup, paths, numerology = snapshot.setup, paths_of(truth), snapshot.setup.numerology
     period = 1 / (numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb)
@@ -74,14 +80,18 @@ def _bound(snapshot: Snapshot, truth: Truth) -> Bound:
     spread = _sandwich(fitter, fit, free) * (truth.noise_variance * power(snapshot.scale) / 2)[:, None, None]
     clock_bias, cfo = clocks(snapshot, fit.state, rays, velocity)
     clock_errors = torch.stack([wrap(clock_bias[:, 0] - truth.clock_bias, period), cfo[:, 0] - truth.cfo], -1)
-    user = _mean_square(
-        slopes.of_user[:, 0], spread, torch.cat([position[:, 0] - truth.position, SPEED_OF_LIGHT * clock_errors], -1)
-    )
+    bias = torch.cat([position[:, 0] - truth.position, SPEED_OF_LIGHT * clock_errors], -1)
     errors = channel_parameters(snapshot, fit.state[:, 0]).minus(ChannelParameters.of_truth(setup, truth), period)
     gradients = channel_gradients(rays.departure[:, 0], numerology.mid_time, fit.state.shape[-1]) @ free
-    channel = _mean_square(gradients, spread, errors.stacked())
     matched = crlb(snapshot, truth)
-    return bound_from(user, channel, torch.zeros_like(snapshot.finite)).where(matched.cause == 0, matched)
+
+    def at_level(amplitude: float) -> Bound:
+        user = _mean_square(slopes.of_user[:, 0], spread / amplitude**2, bias)
+        channel = _mean_square(gradients, spread / amplitude**2, errors.stacked())
+        bound = bound_from(user, channel, torch.zeros_like(snapshot.finite))
+        return bound.where(matched.cause == 0, at_amplitude(matched, amplitude))
+
+    return [at_level(amplitude) for amplitude in amplitudes]
 
 
 def _mean_square(gradients: Tensor, spread: Tensor, bias: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from torchleo.core.errors import InputError
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
 from torchleo.core.progress import Progress, reporting
-from torchleo.estimators.paper import covers
+from torchleo.estimators.paper.estimator import covers
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
-from torchleo.evaluation.job import Job
+from torchleo.evaluation.job import Job, Record
 from torchleo.evaluation.results import Results
 from torchleo.evaluation.sequences import TRACKERS, SequenceJob, SequenceResults
 from torchleo.learning.networks.weights import TrainedNetwork
@@ -43,6 +43,7 @@ def evaluate(
     under: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Progress | bool | None = None,
+    shortcut: bool = False,
 ) -> Results:
     """Run the estimators on the same whole frames at each level, beside the bounds.
 
@@ -61,6 +62,9 @@ def evaluate(
         under: in place of `out`, a folder in which to make one named after the scenario.
         overwrite: whether to replace what another run left in `out`.
         progress: True for a bar, or a function that is told the frames that this process has done, and their total.
+        shortcut: whether to make snapshots straight from the paths, which is several times faster than whole frames.
+            It assumes that acquisition never fails, and draws other noise of the same distribution. It serves neither
+            paper, which the default then leaves out, nor your own estimators, nor effects on single samples.
     """
     reporter = reporting(progress, "frames")
     if snr_db is not None and tx_power_dbm is not None:
@@ -69,13 +73,16 @@ def evaluate(
     overrides = {f"sweep.{key}": np.asarray(value).tolist() for key, value in changes.items() if value is not None}
     scenario = Scenario.load(scenario, overrides | ({} if snr_db is None else {"sweep.tx_power_dbm": None}))
     job_kind, results_kind = (Job, Results) if scenario.sequence is None else (SequenceJob, SequenceResults)
-    job = job_kind(scenario, _estimators_by_name(estimators, scenario, checkpoint), seed)
+    job = job_kind(scenario, _estimators_by_name(estimators, scenario, checkpoint, shortcut), seed, bool(shortcut))
+    if shortcut:
+        _check_shortcut(job)
     chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
     records = scenario.sweep.trials * scenario.frames_per_user * len(job.levels) * len(job.estimators)
     check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
     networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
     details: dict[str, object] = {
         "estimators": list(job.estimators),
+        "shortcut": job.shortcut,
         "weights": {name: _weights_hash(one) for name, one in networks.items()},
     }
     if (profiles := profile_fingerprint(scenario)) is not None:
@@ -88,10 +95,8 @@ def evaluate(
         team.require_same(identity)
         folder = _open_folder(team, out, under, scenario.name, identity, overwrite)
         packed = _run_blocks(job, team, folder, team.device(chosen), report)
-        blocks = [unpack(packed[number]) for number in range(len(packed))]
-        frames = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-        frames = {name: values.reshape(len(job.levels), -1, *values.shape[1:]) for name, values in frames.items()}
-        results = results_kind(scenario, tuple(job.estimators), seed, frames, folder.path if folder else None)
+        frames, path = _assembled(job, packed), folder.path if folder else None
+        results = results_kind(scenario, tuple(job.estimators), seed, frames, path, job.shortcut)
         if folder is not None:
             if team.rank == 0:
                 folder.write(results, {**details, "device": chosen.type, "processes": team.size})
@@ -104,13 +109,14 @@ def _estimators_by_name(
     estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None,
     scenario: Scenario,
     checkpoint: str | os.PathLike[str] | None,
+    shortcut: bool,
 ) -> dict[str, Estimator]:
     if estimators is None and scenario.sequence is not None:
         estimators = ["ml", *TRACKERS]
     if estimators is None:
         informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
         estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
-        if not covers(numerology_of(scenario), grid_of(scenario)):
+        if shortcut or not covers(numerology_of(scenario), grid_of(scenario)):
             estimators = estimators[1:]
     if not isinstance(estimators, Mapping):
         listed = [estimators] if isinstance(estimators, str) or callable(estimators) else list(estimators)
@@ -127,6 +133,29 @@ def _estimators_by_name(
     return {
         name: TRACKERS.get(str(one).strip().lower()) or resolve(one, checkpoint) for name, one in estimators.items()
     }
+
+
+def _check_shortcut(job: Job) -> None:
+    for name, estimator in job.estimators.items():
+        if estimator.reads == "frames":
+            raise InputError(
+                f"the estimator {name} needs whole frames, and the shortcut makes none; do without one of them"
+            )
+    effects = job.scenario.effects
+    if effects.on_waveform:
+        key = "phase_noise_linewidth_hz" if effects.phase_noise_linewidth_hz else "amplifier_backoff_db"
+        raise InputError(f"effects.{key} acts on single samples, and the shortcut makes none; do without one of them")
+
+
+def _assembled(job: Job, packed: Mapping[int, bytes]) -> Record:
+    """The blocks' arrays, each in its place along the levels and the frames."""
+    sizes, whole = (len(job.levels), job.scenario.sweep.trials * job.scenario.frames_per_user), {}
+    for number, block in enumerate(job.blocks):
+        for name, values in unpack(packed[number]).items():
+            if name not in whole:
+                whole[name] = np.empty((*sizes, *values.shape[2:]), values.dtype)
+            whole[name][list(block.levels), block.start : block.start + block.frames] = values
+    return whole
 
 
 def _weights_hash(trained: TrainedNetwork) -> str:
@@ -170,13 +199,13 @@ def _run_blocks(
     blocks = job.blocks
     earlier = pooled(folder.finished_blocks() if folder else {})
     mine = [number for number in range(len(blocks)) if number not in earlier][team.rank :: team.size]
-    done = sum(blocks[number][2] for number in earlier) // team.size
-    total, own = done + sum(blocks[number][2] for number in mine), {}
+    done = sum(blocks[number].work for number in earlier) // team.size
+    total, own = done + sum(blocks[number].work for number in mine), {}
     for number in mine:
         progress(done, total)
         own[number] = pack(job.run(blocks[number], device))
         if folder is not None:
             folder.keep_block(number, own[number])
-        done += blocks[number][2]
+        done += blocks[number].work
     progress(done, total)
     return earlier | pooled(own)

@@ -119,8 +119,14 @@ def cdf_figure(results: Results) -> Figure:
     return _with_title_and_legend(figure, panels[0], results)
 
 
+def add_title(figure: Figure, results: Results, counted: str) -> None:
+    """The scenario's name, the number of trials with what they count, and whether the shortcut was taken."""
+    title = f"{literal(results.scenario.name)}, {results.scenario.sweep.trials} {counted}"
+    figure.suptitle(title + (", by the shortcut" if results.shortcut else ""), fontsize=11)
+
+
 def _with_title_and_legend(figure: Figure, axes: Axes, results: Results, inside: bool = False) -> Figure:
-    figure.suptitle(f"{literal(results.scenario.name)}, {results.scenario.sweep.trials} trials a point", fontsize=11)
+    add_title(figure, results, "trials a point")
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         figure.legend(handles, labels, loc="outside lower center", ncols=4 if inside else 8, frameon=False, fontsize=9)

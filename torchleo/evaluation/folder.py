@@ -25,7 +25,8 @@ from torchleo.evaluation.results import Results
 from torchleo.evaluation.sequences import SequenceResults, time_figure
 from torchleo.scenario.scenario import Scenario
 
-FORMAT_VERSION = 1
+# Version 1 promises whole frames. Only results by the shortcut need more.
+FORMAT_VERSION = 2
 _FIGURES = {"rmse": figures.rmse_figure, "parameters": figures.parameters_figure, "cdf": figures.cdf_figure}
 _FILES = ("results.csv", "paired.csv", "errors.npz", "scenario.toml", "run.json", "time.csv", "time.png", "time.pdf")
 _OUTPUTS = (*_FILES, *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
@@ -125,7 +126,8 @@ class Folder:
             "numpy": np.__version__,
             "python": platform.python_version(),
         }
-        run = {"format_version": FORMAT_VERSION, "seed": results.seed, **details, "versions": versions}
+        version = FORMAT_VERSION if results.shortcut else 1
+        run = {"format_version": version, "seed": results.seed, **details, "versions": versions}
         names = {"estimators": np.array(results.estimators), "quantities": np.array(QUANTITIES)}
         with atomic_path(self.path / "errors.npz", overwrite=True) as partial:
             partial.write_bytes(pack({**results.frames, **names}))

@@ -90,7 +90,7 @@ def map_ground(
         bound = setup_bound(scene.setup, scene.truth, pilots, grid_of(scenario))
         squares[0].index_add_(0, cells, bound.position.square())
         if estimator is not None:
-            fix = estimator((snapshots_of if estimator.on_snapshots else render_frames)(scenario, scene, part))
+            fix = estimator((render_frames if estimator.reads == "frames" else snapshots_of)(scenario, scene, part))
             squares[1].index_add_(
                 0, cells, (fix.position - scene.truth.position).square().sum(-1).nan_to_num(torch.inf)
             )

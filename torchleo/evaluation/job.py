@@ -1,28 +1,32 @@
 """A comparison, cut into blocks of frames that any process can work out in any order."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchleo.bounds.bound import Bound
+from torchleo.bounds.bound import Bound, at_amplitude
 from torchleo.bounds.crlb import crlb
-from torchleo.bounds.hybrid import hybrid_bound
-from torchleo.bounds.mcrb import mcrb
-from torchleo.core.devices import block_size
+from torchleo.bounds.hybrid import hybrid_at_levels
+from torchleo.bounds.mcrb import mcrb_at_levels
+from torchleo.core.devices import block_size, empty_samples
 from torchleo.core.phases import wrap
+from torchleo.core.repeating import repeated
+from torchleo.core.streams import Stream
 from torchleo.estimators.fix import Fix
 from torchleo.locating import Estimator, locate_each
 from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.model.parameters import ChannelParameters
 from torchleo.scenario.scenario import Scenario
-from torchleo.signal.frames import Truth
+from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.setup import Setup
-from torchleo.simulator.scene import frame_bytes_of
-from torchleo.simulator.simulation import simulate
+from torchleo.signal.snapshot import Snapshot
+from torchleo.simulator.levels import frames_at_levels, snapshots_at_levels
+from torchleo.simulator.scene import Scene, frame_bytes_of, numerology_of
+from torchleo.simulator.simulation import draw_channel, frame_stream, without_samples
 
 QUANTITIES = (
     "position",
@@ -31,6 +35,22 @@ QUANTITIES = (
     *(field.name for field in dataclasses.fields(ChannelParameters)),
 )
 Record = dict[str, np.ndarray]
+# A judgement: more levels in a block would save little, and an interruption would lose more.
+_MOST_LEVELS = 16
+
+
+class Block(NamedTuple):
+    """Some frames, at some levels of the sweep."""
+
+    levels: tuple[int, ...]
+    """Indices of `Job.levels`, from the weakest signal to the strongest."""
+    start: int
+    frames: int
+
+    @property
+    def work(self) -> int:
+        """How many frames are located."""
+        return len(self.levels) * self.frames
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +60,9 @@ class Job:
     scenario: Scenario
     estimators: Mapping[str, Estimator]
     seed: int
+    shortcut: bool
+    """Whether snapshots are made straight from the paths, without frames."""
+    _memory: dict[torch.device, Tensor] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     @property
     def levels(self) -> list[dict[str, Any]]:
@@ -49,45 +72,84 @@ class Job:
         return [{name: level} for level in getattr(sweep, name)]
 
     @property
-    def blocks(self) -> list[tuple[int, int, int]]:
-        """Each block's level, first frame and count."""
-        trials, size = self.scenario.sweep.trials, block_size(frame_bytes_of(self.scenario))
-        starts = range(0, trials, size)
-        return [(level, start, min(size, trials - start)) for level in range(len(self.levels)) for start in starts]
+    def blocks(self) -> list[Block]:
+        """The levels of a block share its scenes, which are drawn and rendered once."""
+        trials, size, decibels = self.scenario.sweep.trials, self._frames_at_once, self._decibels
+        rising = tuple(sorted(range(len(decibels)), key=decibels.__getitem__))
+        groups = [rising[first : first + _MOST_LEVELS] for first in range(0, len(rising), _MOST_LEVELS)]
+        return [Block(group, start, min(size, trials - start)) for group in groups for start in range(0, trials, size)]
 
     @torch.no_grad()
-    def run(self, block: tuple[int, int, int], device: torch.device) -> Record:
-        """Simulate and locate one block. The arrays are those of `Results.frames`, with one leading axis of frames."""
-        level, start, count = block
-        which = {"count": count, "seed": self.seed, "device": device, "start": start, **self.levels[level]}
-        frames, truth = simulate(self.scenario, **which)
-        fixes = locate_each(list(self.estimators.values()), frames)
+    def run(self, block: Block, device: torch.device) -> Record:
+        """Simulate and locate one block. The arrays are those of `Results.frames`, for its levels and frames."""
+        scenario, stream = self.scenario, frame_stream(block.frames, self.seed, block.start, device)
+        scene = draw_channel(scenario, stream, **self.levels[block.levels[0]])
+        rises_db = [self._decibels[level] - self._decibels[block.levels[0]] for level in block.levels]
+        amplitudes = [10 ** (rise / 20) for rise in rises_db]
+        fixes = locate_each(list(self.estimators.values()), self._observed(scene, stream, amplitudes))
+
+        frames, truth = without_samples(scenario, scene), scene.truth
         assert truth.snr_db is not None
-        record = {
-            "snr_db": truth.snr_db,
-            "crlb": _by_quantity(crlb(frames, truth)),
-            "status": torch.stack([fix.status for fix in fixes], 1),
-        }
-        if has_geometry_errors(frames.setup):
-            record["hybrid"] = _by_quantity(hybrid_bound(frames, truth))
-        if self.scenario.effects.active:
-            record["mcrb"] = _by_quantity(mcrb(self.scenario, **which))
-        errors, sigmas = zip(*(_errors(fix, frames.setup, truth) for fix in fixes), strict=True)
-        record |= {"errors": torch.stack(errors, 1), "sigmas": torch.stack(sigmas, 1)}
-        return {name: values.cpu().numpy() for name, values in record.items()}
+        weakest = crlb(frames, truth)
+        bounds = {"crlb": [at_amplitude(weakest, amplitude) for amplitude in amplitudes]}
+        if has_geometry_errors(scene.setup):
+            bounds["hybrid"] = hybrid_at_levels(frames, truth, amplitudes)
+        if scenario.effects.active:
+            bounds["mcrb"] = mcrb_at_levels(scenario, scene, stream, amplitudes)
+        record = {name: _by_quantity(Bound.cat(levels)) for name, levels in bounds.items()}
+        record["snr_db"] = torch.cat([truth.snr_db + rise for rise in rises_db])
+        return _as_record(record | _judged(fixes, scene.setup, truth), block)
+
+    def _observed(self, scene: Scene, stream: Stream, amplitudes: Sequence[float]) -> Iterator[Frames | Snapshot]:
+        """What the estimators get at each level. All blocks write their samples into the same memory."""
+        if self.shortcut:
+            return snapshots_at_levels(self.scenario, scene, stream, amplitudes)
+        if stream.device not in self._memory:
+            radio, total = self.scenario.radio, self.scenario.sweep.trials * self.scenario.frames_per_user
+            shape = (self._copies, min(self._frames_at_once, total), radio.symbols, radio.subcarriers)
+            self._memory[stream.device] = empty_samples(shape, stream.device)
+        return frames_at_levels(self.scenario, scene, stream, amplitudes, self._memory[stream.device])
+
+    @property
+    def _decibels(self) -> list[float]:
+        return [value for level in self.levels for value in level.values()]
+
+    @property
+    def _copies(self) -> int:
+        """Of a frame's samples in memory: the frame, and for further levels its signal alone."""
+        return 0 if self.shortcut else min(2, len(self.levels))
+
+    @property
+    def _frames_at_once(self) -> int:
+        samples = self._copies * numerology_of(self.scenario).frame_bytes
+        return block_size(frame_bytes_of(self.scenario, with_samples=False) + samples)
+
+
+def _as_record(tensors: Mapping[str, Tensor], block: Block) -> Record:
+    """Tensors that hold one level after another, as arrays [level, frame, ...]."""
+    return {name: values.unflatten(0, (-1, block.frames)).cpu().numpy() for name, values in tensors.items()}
+
+
+def _judged(fixes: Sequence[Fix], setup: Setup, truth: Truth) -> dict[str, Tensor]:
+    """`status`, `errors` and `sigmas` of each estimator's fixes, which hold the frames of one level after another."""
+    levels, period = len(fixes[0]) // len(truth), 1 / setup.numerology.subcarrier_spacing_hz
+    channel = repeated(ChannelParameters.of_truth(setup, truth), levels)
+    truth = repeated(truth.replace(paths=None), levels)
+    errors, sigmas = zip(*(_errors(fix, truth, channel, period) for fix in fixes), strict=True)
+    status = [fix.status for fix in fixes]
+    return {"status": torch.stack(status, 1), "errors": torch.stack(errors, 1), "sigmas": torch.stack(sigmas, 1)}
 
 
 def _by_quantity(bound: Bound) -> Tensor:
     return torch.cat([torch.stack([bound.position, bound.clock_bias, bound.cfo], -1), bound.channel.stacked()], -1)
 
 
-def _errors(fix: Fix, setup: Setup, truth: Truth) -> tuple[Tensor, Tensor]:
+def _errors(fix: Fix, truth: Truth, true_channel: ChannelParameters, period: float) -> tuple[Tensor, Tensor]:
     """Errors in x, y, z and the other quantities; then the Mahalanobis distances of position, clock bias and CFO."""
     assert truth.clock_bias is not None and truth.cfo is not None
-    period = 1 / setup.numerology.subcarrier_spacing_hz
     position = fix.position - truth.position
     clocks = torch.stack([wrap(fix.clock_bias - truth.clock_bias, period), fix.cfo - truth.cfo], -1)
-    channel = fix.channel.minus(ChannelParameters.of_truth(setup, truth), period).stacked()
+    channel = fix.channel.minus(true_channel, period).stacked()
     weighed, singular = torch.linalg.solve_ex(fix.covariance, position[..., None])
     distance = (weighed[..., 0] * position).sum(-1).sqrt().masked_fill(singular != 0, torch.inf)
     distance = distance.masked_fill(fix.covariance.isinf().any(-1).any(-1), 0)

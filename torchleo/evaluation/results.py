@@ -53,6 +53,8 @@ class Results:
     """
     folder: Path | None = None
     """Where the tables and figures are, if they were written."""
+    shortcut: bool = False
+    """Whether the snapshots were made without frames, as if acquisition never failed."""
 
     @property
     def snr_db(self) -> np.ndarray:

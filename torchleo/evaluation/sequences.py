@@ -8,12 +8,11 @@ import torch
 from matplotlib.figure import Figure
 
 from torchleo.bounds.crlb import crlb
-from torchleo.core.devices import block_size
 from torchleo.core.errors import InputError
 from torchleo.core.plotting import literal, new_figure
 from torchleo.estimators.fix import REGION_95, Fix, Status
-from torchleo.evaluation.figures import styles
-from torchleo.evaluation.job import Job, Record, _by_quantity, _errors
+from torchleo.evaluation.figures import add_title, styles
+from torchleo.evaluation.job import Block, Job, Record, _as_record, _by_quantity, _judged
 from torchleo.evaluation.results import Results
 from torchleo.fusion.tracking.bound import posterior_bounds
 from torchleo.fusion.tracking.dynamics import Motion
@@ -23,8 +22,7 @@ from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.snapshot import Snapshot
-from torchleo.simulator.scene import frame_bytes_of
-from torchleo.simulator.simulation import simulate
+from torchleo.simulator.simulation import draw_channel, frame_stream, simulate
 
 # About this many frames make a block, whose users are tracked side by side.
 _BLOCK_FRAMES = 320
@@ -35,7 +33,7 @@ def _needs_a_sequence(_: object) -> Fix:
 
 
 # They stand for the names among a job's estimators, and are run by the job itself.
-TRACKERS = {name: Estimator(functools.partial(_needs_a_sequence), True) for name in ("filter", "smoother")}
+TRACKERS = {name: Estimator(functools.partial(_needs_a_sequence), "snapshot") for name in ("filter", "smoother")}
 
 
 def motion_of(scenario: Scenario) -> Motion:
@@ -56,27 +54,33 @@ class SequenceJob(Job):
     """Blocks of whole sequences. Their samples are held only a few frames at a time."""
 
     @property
-    def blocks(self) -> list[tuple[int, int, int]]:
-        """Each block's level, first frame and count."""
+    def blocks(self) -> list[Block]:
+        """Each has one level, since a tracker holds on to what it has seen."""
         length = self.scenario.frames_per_user
         total, size = self.scenario.sweep.trials * length, max(1, _BLOCK_FRAMES // length) * length
-        starts = range(0, total, size)
-        return [(level, start, min(size, total - start)) for level in range(len(self.levels)) for start in starts]
+        levels, starts = range(len(self.levels)), range(0, total, size)
+        return [Block((level,), start, min(size, total - start)) for level in levels for start in starts]
+
+    @property
+    def _copies(self) -> int:
+        return 0 if self.shortcut else 1
 
     @torch.no_grad()
-    def run(self, block: tuple[int, int, int], device: torch.device) -> Record:
+    def run(self, block: Block, device: torch.device) -> Record:
         """As `Job.run`, without `mcrb`, and with what `SequenceResults` adds."""
-        level, start, count = block
-        which = functools.partial(simulate, self.scenario, seed=self.seed, device=device, **self.levels[level])
+        level, stream = self.levels[block.levels[0]], frame_stream(block.frames, self.seed, block.start, device)
         singles = {name: one for name, one in self.estimators.items() if one not in TRACKERS.values()}
         tracked, motion = len(singles) < len(self.estimators), motion_of(self.scenario)
-        tracker, size = Tracker(motion, smooth=True), block_size(frame_bytes_of(self.scenario))
+        on_frames = any(one.reads == "frames" for one in singles.values())
+        tracker, size = Tracker(motion, smooth=True), self._frames_at_once
         located, snapshots, filtered = [], [], []
-        for first in range(start, start + count, size):
-            frames, _ = which(count=min(size, start + count - first), start=first)
-            located.append(locate_each(list(singles.values()), frames))
-            snapshots += [acquire(frames)] if tracked else []
-            if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= start + count):
+        for first in range(0, block.frames, size):
+            part = stream[first : first + size]
+            [observed] = self._observed(draw_channel(self.scenario, part, **level), part, [1.0])
+            snapshots += [observed if isinstance(observed, Snapshot) else acquire(observed)] if tracked else []
+            given = snapshots[-1] if tracked and not on_frames else observed
+            located.append(locate_each(list(singles.values()), [given]))
+            if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= block.frames):
                 filtered.append(tracker.update(Snapshot.cat(snapshots)))
                 snapshots = []
         found = {name: Fix.cat(parts) for name, parts in zip(singles, zip(*located, strict=True), strict=True)}
@@ -85,21 +89,19 @@ class SequenceJob(Job):
                 found[name] = Fix.cat(filtered) if one is TRACKERS["filter"] else tracker.smoothed()
         fixes = [found[name] for name in self.estimators]
 
-        frames, truth = which(count=count, start=start, render=False)
+        frames, truth = simulate(
+            self.scenario, block.frames, seed=self.seed, device=device, start=block.start, render=False, **level
+        )
         assert truth.snr_db is not None
-        errors, sigmas = zip(*(_errors(fix, frames.setup, truth) for fix in fixes), strict=True)
         alone, *along = map(_by_quantity, [crlb(frames, truth), *posterior_bounds(frames, truth, motion, True)])
         own = dict(zip(TRACKERS.values(), along, strict=True))
         record = {
             "snr_db": truth.snr_db,
             "crlb": alone,
             "bounds": torch.stack([alone if name in singles else own[one] for name, one in self.estimators.items()], 1),
-            "status": torch.stack([fix.status for fix in fixes], 1),
-            "errors": torch.stack(errors, 1),
-            "sigmas": torch.stack(sigmas, 1),
             "velocity_errors": torch.stack([fix.velocity - _velocity(truth) for fix in fixes], 1),
         }
-        return {name: values.cpu().numpy() for name, values in record.items()}
+        return _as_record(record | _judged(fixes, frames.setup, truth), block)
 
 
 class SequenceResults(Results):
@@ -153,7 +155,7 @@ def time_figure(results: SequenceResults) -> Figure:
             axes.axvspan(begin, min(end, sequence.duration), color="0.9", zorder=0, label="blockage")
         axes.set(xlabel="Time (s)", yscale="log", title=f"{level:.4g} dB")
     panels[0].set_ylabel("Position RMSE (m)")
-    figure.suptitle(f"{literal(results.scenario.name)}, {results.scenario.sweep.trials} users", fontsize=11)
+    add_title(figure, results, "users")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     return figure
 

@@ -30,6 +30,12 @@ def evaluate(
     assignments: shared.Assignments = None,
     device: shared.Device = None,
     overwrite: shared.Overwrite = False,
+    shortcut: Annotated[
+        bool,
+        typer.Option(
+            "--shortcut", help="Make snapshots without frames, as if acquisition never failed. Faster; not for paper."
+        ),
+    ] = False,
 ) -> None:
     """Compare estimators with the bound: a table, figures and results.csv.
 
@@ -53,6 +59,7 @@ def evaluate(
             under="results",
             overwrite=overwrite,
             progress=progress,
+            shortcut=shortcut,
         )
     if is_first_process():
         print(_table(results))
@@ -78,6 +85,7 @@ def _table(results: "Results") -> str:
         "(share of frames flagged)",
         *("".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows),
         f"The SNR is the whole frame's: {10 * math.log10(radio.subcarriers * radio.symbols):.1f} dB above a sample's.",
+        *(["Made by the shortcut: no frames, and acquisition never fails."] if results.shortcut else []),
         f"Tables and figures: {printable(str(results.folder))}",
     ]
     return "\n".join(lines)

@@ -11,6 +11,7 @@ from pydantic import Field
 import torchleo
 from torchleo.core.errors import InputError
 from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
 from torchleo.learning.networks.training_range import Ranges, within
 from torchleo.learning.networks.v1.refinement import Refinement
@@ -49,10 +50,15 @@ class TrainedNetwork:
     recipe: str
     """The text of the run's recipe.json."""
 
-    @torch.no_grad()
     def __call__(self, snapshot: Snapshot) -> Fix:
         """The network's fix. Outside the training range it is the estimate that the network starts from, flagged."""
-        refined, start, measured = self.network.to(snapshot.device).estimates(snapshot)
+        return self.of_stages(Stages(snapshot))
+
+    @torch.no_grad()
+    def of_stages(self, stages: Stages) -> Fix:
+        """The same, from classical stages that other estimators may have worked out already."""
+        snapshot = stages.snapshot
+        refined, start, measured = self.network.to(snapshot.device).estimates(stages)
         inside = within(self.ranges, snapshot, measured)
         fix = refined.where(inside, start)
         return fix.replace(status=flagged(fix.status, [(~inside, Status.OUTSIDE_TRAINING)]))

@@ -7,13 +7,10 @@ from jaxtyping import Float64
 from torch import Tensor, nn
 
 from torchleo.core.phases import power
-from torchleo.estimators.bayes.estimator import Posterior, bayes_fix, fix_at, posterior, posterior_mean
-from torchleo.estimators.bayes.likelihood import Likelihood
-from torchleo.estimators.bayes.sampling import Sampling
-from torchleo.estimators.fix import Fix, nan_where_not_finite
-from torchleo.estimators.ml.estimator import Iterations, solve
-from torchleo.estimators.model_error import has_model_error, point_error, with_geometry_errors
-from torchleo.estimators.prior import PositionPrior
+from torchleo.estimators.bayes.estimator import fix_at
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.model_error import point_error, with_geometry_errors
+from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
 from torchleo.learning.networks.v1.evidence import PEAKS, SUMMARY, Evidence, gather_evidence
@@ -23,7 +20,7 @@ from torchleo.signal.snapshot import Snapshot
 
 # Taps of the learned power-delay profile: a judgement.
 _TAPS = 5
-# The perceptron's inputs, in the order in which `_refined` lists them.
+# The perceptron's inputs, in the order in which `_corrected` lists them.
 _FEATURES = SUMMARY + 3 * (PEAKS + 1) + 6 + 10 + 3
 # The weight of the echo layer's own negative log-likelihood in the loss: a judgement.
 _ECHO_LOSS_WEIGHT = 0.1
@@ -52,7 +49,7 @@ class Refinement(nn.Module):
     @staticmethod
     def inputs(snapshot: Snapshot) -> Evidence:
         """Run `bayes` and compute the features. Nothing in this is learned, so training leaves it to its workers."""
-        return gather_evidence(snapshot, _start(snapshot))
+        return gather_evidence(snapshot, Stages(snapshot).plain_posterior)
 
     def forward(self, evidence: Evidence) -> Gaussian:
         """The refined Gaussian over the position and the direct path's delay."""
@@ -62,6 +59,9 @@ class Refinement(nn.Module):
         start = _as_gaussian(_with_direct_delay(evidence, delay), evidence.axes)
         change = evidence.anchor_delay + delay.mean - evidence.sampled.mean[:, 3]
         echoes = torch.stack([change.asinh(), delay.variance.log() / 4 + 1, delay.misfit.log1p() / 2], -1)
+        return self._corrected(evidence, start, echoes * evidence.expects_echoes[:, None])
+
+    def _corrected(self, evidence: Evidence, start: Gaussian, echoes: Float64[Tensor, "frames 3"]) -> Gaussian:
         others = torch.cat([evidence.sampled.mean[:, None], evidence.peaks], 1) - start.mean[:, None]
         deviation = start.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         margins = (evidence.box - start.mean[:, None, :3]) / deviation[:, None, :3]
@@ -74,7 +74,7 @@ class Refinement(nn.Module):
             (margins / 2).tanh().flatten(1),
             spread.log() / 2 + 1,
             torch.cat([shape[:, row, :row] for row in range(1, 4)], -1).asinh(),
-            echoes * evidence.expects_echoes[:, None],
+            echoes,
         ]
         return start.corrected(self.perceptron(torch.cat(features, -1)))
 
@@ -86,16 +86,21 @@ class Refinement(nn.Module):
         each = answer.negative_log_likelihood(target) + _ECHO_LOSS_WEIGHT * echoes * evidence.expects_echoes
         return torch.where(evidence.usable, each, 0).mean()
 
-    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
+    def estimates(self, stages: Stages) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, the classical one that it started from, and the conditions that only it can measure."""
+        snapshot, classical = stages.snapshot, stages.bayes
+        misfit = torch.zeros_like(snapshot.focus)
         if snapshot.setup.further_surfaces:
             # The inputs describe one surface, and the training range says so.
-            classical = posterior_mean(snapshot)
-            return classical, classical, {"echo_misfit": torch.zeros_like(snapshot.focus)}
-        found = _start(snapshot)
+            return classical, classical, {"echo_misfit": misfit}
+        found = stages.plain_posterior
         evidence = gather_evidence(snapshot, found)
-        delay = self.echoes(evidence.static).direct_delay()
-        answer = self._refined(evidence, delay)
+        if snapshot.setup.expects_echoes:
+            delay = self.echoes(evidence.static).direct_delay()
+            answer, misfit = self._refined(evidence, delay), _echo_misfit(evidence, delay)
+        else:
+            start = _as_gaussian(evidence.sampled, evidence.axes)
+            answer = self._corrected(evidence, start, misfit.new_zeros(len(misfit), 3))
         # The network has learned a surface's flaws, but not the errors that a setup can tell of.
         solution, information = found.solution, found.likelihood.peaks().information[:, 0]
         position = answer.mean[:, None, :3]
@@ -103,20 +108,13 @@ class Refinement(nn.Module):
         told = point_error(snapshot.setup, position, information, state_error)
         covariance = answer.covariance + told * solution.diagnosis.detected[:, None, None]
         refined = fix_at(snapshot, solution, found.likelihood, answer.mean, covariance, found.fix.status)
-        classical = bayes_fix(solution) if has_model_error(snapshot.setup) else nan_where_not_finite(found.fix)
         refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
-        return refined, classical, {"echo_misfit": _echo_misfit(evidence, delay)}
+        return refined, classical, {"echo_misfit": misfit}
 
     def measured_range(self, examples: Iterable[Evidence]) -> Ranges:
         """The echo misfit to accept: by judgement, three times its 99th percentile over these examples."""
         misfits = torch.cat([_echo_misfit(one, self.echoes(one.static).direct_delay()) for one in examples])
         return {"echo_misfit": (0.0, max(_LEAST_MISFIT_LIMIT, 3 * float(misfits.nanquantile(0.99))))}
-
-
-def _start(snapshot: Snapshot) -> Posterior:
-    """The posterior without the mixture over echoes and the model's error, whose place the network takes."""
-    PositionPrior.of(snapshot.setup)
-    return posterior(Likelihood(solve(snapshot, Iterations())), Sampling(with_model_error=False))
 
 
 def _with_direct_delay(evidence: Evidence, delay: DirectDelay) -> Moments:

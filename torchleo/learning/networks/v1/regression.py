@@ -13,6 +13,7 @@ from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.prior import prior_mean
 from torchleo.estimators.reporting import clocks
+from torchleo.estimators.stages import Stages
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import cosines_of, line_steering
 from torchleo.learning.networks.v1.gaussian import Gaussian, Perceptron
@@ -99,8 +100,9 @@ class Regression(nn.Module):
         """The mean negative log-likelihood of the truth."""
         return torch.where(heatmaps.usable, self(heatmaps).negative_log_likelihood(target), 0).mean()
 
-    def estimates(self, snapshot: Snapshot) -> tuple[Fix, Fix, dict[str, Tensor]]:
+    def estimates(self, stages: Stages) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, and the prior's that it started from. It measures no conditions of its own."""
+        snapshot = stages.snapshot
         heatmaps, prior = self.inputs(snapshot), prior_mean(snapshot.setup)
         answer = self(heatmaps)
         rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
