@@ -4,6 +4,7 @@ A command that is cut short exits as a shell reports it: 130 for Ctrl-C, 141 for
 """
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -142,4 +143,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks must not stop the results, and a file gets UTF-8.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    # Imports and figures make millions of objects that last, and by default the collector keeps looking them over.
+    gc.set_threshold(100_000)
     sys.exit(run(sys.argv[1:]))

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchleo.core.plotting import literal, new_figure
+from torchleo.evaluation.log_axes import lighten
 from torchleo.evaluation.results import Results
 
 SNR_LABEL = "SNR of the whole frame (dB)"
@@ -127,6 +128,8 @@ def add_title(figure: Figure, results: Results, counted: str) -> None:
 
 def _with_title_and_legend(figure: Figure, axes: Axes, results: Results, inside: bool = False) -> Figure:
     add_title(figure, results, "trials a point")
+    for panel in figure.axes:
+        lighten(panel)
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         figure.legend(handles, labels, loc="outside lower center", ncols=4 if inside else 8, frameon=False, fontsize=9)
