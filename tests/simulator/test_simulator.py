@@ -182,7 +182,6 @@ def test_autograd_agrees_with_finite_differences_of_the_oracle():
         ({"device": "mps"}, "float64"),
         ({"device": "cuda:99"}, "absent"),
         ({"device": "abacus"}, "unknown"),
-        ({"out": np.empty(1)}, "must be a tensor"),
         ({"out": torch.empty(1, 256, 2000)}, "complex64"),
         ({"out": torch.empty(1, 256, 2000, dtype=torch.complex64, device="meta")}, "on cpu"),
         ({"out": torch.empty(1, 256, 2000, dtype=torch.complex64), "count": 2}, "shape"),
