@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchleo.core.devices import chunk_size, in_chunks
+from torchleo.core.batch import is_shared
+from torchleo.core.devices import chunk_size, in_chunks, joined
 from torchleo.core.errors import InputError
 from torchleo.core.phases import outer_phasor, phasor, power, wrap
 from torchleo.estimators.correlation import autocorrelation
@@ -71,6 +72,9 @@ def _locate(frames: Frames) -> Fix:
     """Two passes over the samples, a few frames at a time; the refinements run on their sums, all at once."""
     setup, numerology = frames.setup, frames.setup.numerology
     count, scale = numerology.subcarriers, input_scale(frames)
+    if is_shared(frames.pilots):
+        # The same pilots as a view of their conjugates, which demodulation would otherwise work out for every frame.
+        frames = frames.replace(pilots=frames.pilots[:1].conj_physical().conj())
     narrow = Bands(numerology, max(1, count // _REFINEMENT_BANDS), ResourceGrid.full(numerology.symbols, count))
 
     known_delay, known_doppler = satellite_to_ris(setup)
@@ -113,8 +117,7 @@ def _coarse_ris(frames: Frames, scale: Tensor, bands: Bands, delay: Tensor, dopp
     numerology, demodulate = bands.numerology, Demodulator(frames, scale, doppler)
     count, spacing = numerology.subcarriers, numerology.subcarrier_spacing_hz
     advance = -doppler[:, None] * numerology.symbol_times(frames.device)
-    coarse, fine = ramp_tables(spacing * advance, count, table_width(count))
-    coarse = coarse * phasor(numerology.carrier_hz * advance, torch.complex64)[..., None]
+    coarse, fine = ramp_tables(spacing * advance, count, table_width(count), offset=numerology.carrier_hz * advance)
     direct, size = ramp(-spacing * delay, count), 16 * numerology.symbols * padded_size(count)
     # All chunks share the zeros that pad their residuals.
     most = min(len(frames), chunk_size(size, frames.device, cached=True))
@@ -133,8 +136,7 @@ def _coarse_ris(frames: Frames, scale: Tensor, bands: Bands, delay: Tensor, dopp
 
 
 def _few_at_a_time(work: Callable[[slice], tuple[Tensor, ...]], frames: Frames, bytes_per_frame: int) -> list[Tensor]:
-    parts = in_chunks(work, len(frames), bytes_per_frame, frames.device, cached=True)
-    return [torch.cat(part) for part in zip(*parts, strict=True)]
+    return joined(in_chunks(work, len(frames), bytes_per_frame, frames.device, cached=True))
 
 
 def _times_ramp(spectrum: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
