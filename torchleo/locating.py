@@ -24,13 +24,14 @@ from torchleo.estimators.bayes.estimator import posterior_mean
 from torchleo.estimators.cross_check import cross_check
 from torchleo.estimators.fix import Fix, fix_in_chunks
 from torchleo.estimators.ml.estimator import maximum_likelihood
-from torchleo.estimators.paper.estimator import algorithm_1, unchecked_fix
+from torchleo.estimators.paper.estimator import algorithm_1, first_step, unchecked_fix
 from torchleo.estimators.prior import prior_mean
 from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
 from torchleo.receiver.acquisition import acquire, check_snapshot
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Frames
+from torchleo.signal.levels import Levels
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 from torchleo.signal.surface import SURFACE_FIELDS, numbered
@@ -130,21 +131,22 @@ def warn_of_clocks_past_limits(fix: Fix, setup: Setup) -> None:
 
 
 @torch.no_grad()
-def locate_each(estimators: Sequence[Estimator], levels: Iterable[Frames | Snapshot]) -> list[Fix]:
-    """Each estimator's fixes of all `levels`, in order. They are batches that have the same setup and pilots.
+def locate_each(estimators: Sequence[Estimator], levels: Levels | Iterable[Snapshot]) -> list[Fix]:
+    """Each estimator's fixes of the same scenes at one level after another. Snapshots must all have the same setup.
 
-    A batch is not read again once the next has been asked for. The snapshots of several are located together, and what
-    the estimators have in common is done once.
+    The snapshots of several levels are located together, and what the estimators have in common is done once.
     """
     staged = {index: one.of_stages for index, one in enumerate(estimators) if one.of_stages is not None}
     own: list[list[Fix]] = [[] for _ in estimators]
     shared: list[dict[int, Fix]] = []
     waiting: list[Snapshot] = []
+    with_paper = any(one.function is algorithm_1 for one in estimators)
+    direct = first_step(levels) if with_paper and isinstance(levels, Levels) else []
     for observed in levels:
         setup = observed.setup
         for one, fixes in zip(estimators, own, strict=True):
             if one.function is algorithm_1 and isinstance(observed, Frames):
-                fixes.append(unchecked_fix(observed))
+                fixes.append(unchecked_fix(observed, direct[len(fixes)]))
             elif one.reads == "setup" and fixes:
                 fixes.append(fixes[0])
             elif one.reads == "frames" or one.of_stages is None:

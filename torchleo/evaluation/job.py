@@ -21,7 +21,8 @@ from torchleo.locating import Estimator, locate_each
 from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.model.parameters import ChannelParameters
 from torchleo.scenario.scenario import Scenario
-from torchleo.signal.frames import Frames, Truth
+from torchleo.signal.frames import Truth
+from torchleo.signal.levels import Levels
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.levels import frames_at_levels, snapshots_at_levels
@@ -100,7 +101,7 @@ class Job:
         record["snr_db"] = torch.cat([truth.snr_db + rise for rise in rises_db])
         return _as_record(record | _judged(fixes, scene.setup, truth), block)
 
-    def _observed(self, scene: Scene, stream: Stream, amplitudes: Sequence[float]) -> Iterator[Frames | Snapshot]:
+    def _observed(self, scene: Scene, stream: Stream, amplitudes: Sequence[float]) -> Levels | Iterator[Snapshot]:
         """What the estimators get at each level. All blocks write their samples into the same memory."""
         if self.shortcut:
             return snapshots_at_levels(self.scenario, scene, stream, amplitudes)

@@ -1,6 +1,7 @@
 """Logarithmic axes that are quick to draw. Matplotlib's own take half of the time of a comparison's figures."""
 
 import re
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -29,7 +30,7 @@ def _has_raised_digits() -> bool:
 
 def lighten(axes: Axes) -> None:
     """Give finished axes plain labels, and one line of markers in place of minor ticks, which are five artists each."""
-    for name, axis, marker in (("x", axes.xaxis, markers.TICKDOWN), ("y", axes.yaxis, markers.TICKLEFT)):
+    for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
         if axis.get_scale() != "log":
             continue
         if _has_raised_digits():
@@ -40,12 +41,13 @@ def lighten(axes: Axes) -> None:
         if any(axis.get_minor_formatter().format_ticks(list(places))):
             continue
         places = places[(places >= low) & (places <= high)]
-        along_x, style = name == "x", matplotlib.rcParams.find_all(f"{name}tick")
+        along_x = name == "x"
+        style: dict[Any, Any] = matplotlib.rcParams
         ticks = Line2D(
             *((places, 0 * places) if along_x else (0 * places, places)),
             transform=axes.get_xaxis_transform() if along_x else axes.get_yaxis_transform(),
             linestyle="none",
-            marker=marker,
+            marker=markers.MarkerStyle(markers.TICKDOWN if along_x else markers.TICKLEFT),
             color=style[f"{name}tick.color"],
             markersize=style[f"{name}tick.minor.size"],
             markeredgewidth=style[f"{name}tick.minor.width"],

@@ -21,6 +21,7 @@ from torchleo.locating import Estimator, locate_each
 from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
+from torchleo.signal.levels import Levels
 from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.simulation import draw_channel, frame_stream, simulate
 
@@ -76,10 +77,11 @@ class SequenceJob(Job):
         located, snapshots, filtered = [], [], []
         for first in range(0, block.frames, size):
             part = stream[first : first + size]
-            [observed] = self._observed(draw_channel(self.scenario, part, **level), part, [1.0])
-            snapshots += [observed if isinstance(observed, Snapshot) else acquire(observed)] if tracked else []
-            given = snapshots[-1] if tracked and not on_frames else observed
-            located.append(locate_each(list(singles.values()), [given]))
+            observed = self._observed(draw_channel(self.scenario, part, **level), part, [1.0])
+            if tracked:
+                snapshots.append(acquire(observed.ends[0]) if isinstance(observed, Levels) else next(observed))
+            given = snapshots[-1:] if tracked and not on_frames else observed
+            located.append(locate_each(list(singles.values()), given))
             if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= block.frames):
                 filtered.append(tracker.update(Snapshot.cat(snapshots)))
                 snapshots = []

@@ -1,6 +1,5 @@
 """One scene at several signal levels. Every effect is linear in the level, so the scene is drawn and rendered once."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchleo.core.streams import Stream
 from torchleo.scenario.scenario import Scenario
-from torchleo.signal.frames import Frames
+from torchleo.signal.levels import Levels
 from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.scene import Scene
 from torchleo.simulator.shortcut import snapshots_of
@@ -22,19 +21,17 @@ def frames_at_levels(
     stream: Stream,
     amplitudes: Sequence[float],
     memory: Complex64[Tensor, "copies frames symbols subcarriers"],
-) -> Iterator[Frames]:
-    """The scene's frames in the same noise, with the signal multiplied by each amplitude in turn.
+) -> Levels:
+    """The scene's frames in the same noise, with the signal multiplied by each amplitude. They rise from 1.
 
-    The amplitudes start at 1 and do not fall, so that no rounding error of a strong signal stays behind in a weak one.
-    Each level overwrites the one before in `memory`, whose second copy is needed only if there are several.
+    The samples go into `memory`, whose second copy is needed only if the amplitudes differ.
     """
-    frames = render_frames(scenario, scene, stream, out=memory[0])
-    yield frames
-    if len(amplitudes) > 1:
-        signal = render_frames(scenario, scene, stream, noise=False, out=memory[1]).samples
-        for before, amplitude in itertools.pairwise(amplitudes):
-            torch.view_as_real(frames.samples).add_(torch.view_as_real(signal), alpha=amplitude - before)
-            yield frames
+    weakest, rise = render_frames(scenario, scene, stream, out=memory[0]), amplitudes[-1] - 1
+    if not rise:
+        return Levels((weakest,), (0.0,) * len(amplitudes))
+    strongest = render_frames(scenario, scene, stream, noise=False, out=memory[1])
+    torch.add(weakest.samples, strongest.samples, alpha=rise, out=strongest.samples)
+    return Levels((weakest, strongest), tuple((amplitude - 1) / rise for amplitude in amplitudes))
 
 
 def snapshots_at_levels(

@@ -5,11 +5,12 @@ Delays are in turns: periods of 1/Δf.
 """
 
 import torch
-from jaxtyping import Complex64, Float64
+from jaxtyping import Complex64, Float, Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, power, power_of_spent
+from torchleo.estimators.paper.grid_search import at_highest
 from torchleo.signal.ramps import ramp
 
 # Table I.
@@ -20,22 +21,35 @@ _TAPS = 3
 _STEPS = 4
 # Delays whose highest Doppler bin is interpolated. A peak may lie 8 dB over its nearest bin, so the list is long.
 _INTERPOLATED_DELAYS = 64
-# Points of the non-coherent sum that are evaluated exactly.
-_EXACT_DELAYS = 6
+# Points of the non-coherent sum that are evaluated exactly. In noise alone they hold its peak 99 times in 100.
+_EXACT_DELAYS = 8
+# Points on each side that interpolate that sum.
+_SUM_TAPS = 8
 
 
 def coherent_peak(
-    spectrum: Complex64[Tensor, "frames symbols subcarriers"],
-) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
-    """Equation (17): the delay, and the Doppler in cycles a symbol, at the peak of the 8192×8192 FFT."""
-    counts, zooms = spectrum.shape[1:], []
-    for rough, count in zip(_interpolated_peak(torch.fft.ifft2(spectrum, norm="forward")), counts, strict=True):
+    spectra: list[Complex64[Tensor, "frames symbols subcarriers"]], weights: Float[Tensor, "frames levels spectra"]
+) -> tuple[Float64[Tensor, "frames levels"], Float64[Tensor, "frames levels"]]:
+    """Equation (17) on each mixture: the delay, and the Doppler in cycles a symbol, at the 8192×8192 FFT's peak."""
+    counts, zooms = spectra[0].shape[1:], []
+    maps = [torch.fft.ifft2(spectrum, norm="forward") for spectrum in spectra]
+    for rough, count in zip(_interpolated_peak(maps, weights), counts, strict=True):
         size = _fft_size(count)
         reach = -(-size // (2 * count))
-        zooms.append(((rough * size).round()[:, None] + centred_range(2 * reach + 1, rough.device)) / size)
-    heights = power(ramp(zooms[0], counts[0]) @ (ramp(zooms[1], counts[1]) @ spectrum.mT).mT)
-    cycles, turns = at_highest(heights, zooms)
+        zooms.append(((rough * size).round()[..., None] + centred_range(2 * reach + 1, rough.device)) / size)
+    delays = ramp(zooms[1].flatten(1), counts[1])
+    profiles = mixed([(delays @ spectrum.mT).unflatten(1, zooms[1].shape[1:]) for spectrum in spectra], weights)
+    cycles, turns = at_highest(power(ramp(zooms[0], counts[0]) @ profiles.mT), zooms)
     return turns, -cycles
+
+
+def mixed(parts: list[Tensor], weights: Float[Tensor, "frames levels parts"]) -> Tensor:
+    """The weighted sum of the parts [frames, levels or 1, ...] for each level."""
+    each = weights.view(*weights.shape[:2], *[1] * (parts[0].ndim - 2), -1).to(parts[0].dtype).unbind(-1)
+    total = parts[0] * each[0]
+    for part, weight in zip(parts[1:], each[1:], strict=True):
+        total.addcmul_(part, weight)
+    return total
 
 
 def padded_size(subcarriers: int) -> int:
@@ -47,45 +61,51 @@ def noncoherent_peak(padded: Complex64[Tensor, "frames symbols size"], subcarrie
     """Equation (21): the delay on the 8192-point grid, from a residual that has zeros up to `padded_size`."""
     size = _fft_size(subcarriers)
     heights = power_of_spent(torch.fft.ifft(padded, norm="forward")).sqrt_().sum(1)
-    turns = torch.fft.irfft(torch.fft.rfft(heights), size).topk(_EXACT_DELAYS).indices.double() / size
+    around = torch.cat([heights[:, -_SUM_TAPS:], heights, heights[:, :_SUM_TAPS]], -1).unfold(-1, 2 * _SUM_TAPS + 1, 1)
+    finer = around @ _windowed_sinc(size // heights.shape[-1], heights.device)
+    turns = finer.flatten(1).topk(_EXACT_DELAYS).indices.double() / size
     return at_highest(power(ramp(turns, subcarriers) @ padded[..., :subcarriers].mT).sqrt_().sum(-1), [turns])[0]
-
-
-def at_highest(scores: Tensor, axes: list[Tensor]) -> list[Tensor]:
-    """The value on each axis at which a frame's grid of scores is highest."""
-    index = scores.flatten(1).argmax(-1, keepdim=True)
-    found = []
-    for axis in reversed(axes):
-        found.append(axis.gather(1, index % axis.shape[1])[:, 0])
-        index = index // axis.shape[1]
-    return found[::-1]
 
 
 def _fft_size(count: int) -> int:
     return max(_FFT_SIZE, 1 << (count - 1).bit_length())
 
 
-def _interpolated_peak(bins: Complex64[Tensor, "frames dopplers delays"]) -> list[Tensor]:
-    """Where a critically sampled inverse FFT peaks between its bins, as a share of each axis."""
-    (frames, dopplers, delays), device = bins.shape, bins.device
+def _interpolated_peak(maps: list[Tensor], weights: Tensor) -> list[Tensor]:
+    """Where each mixture of critically sampled inverse FFTs peaks between its bins, as a share of each axis."""
+    (_, dopplers, delays), device = maps[0].shape, maps[0].device
+    # A mixture is nowhere higher than all of its parts.
+    listed = torch.cat([_highest_cells(bins) for bins in maps], 1)
+    (row_taps, along_rows), (column_taps, along_columns) = (_dirichlet(count, device) for count in (dopplers, delays))
+    middle = listed[..., None, None]
+    cells = (middle // delays + row_taps[:, None]) % dopplers * delays + (middle + column_taps) % delays
+    patches = (bins.flatten(1).gather(1, cells.flatten(1)).view(cells.shape) for bins in maps)
+    heights = power(mixed([((patch @ along_columns).mT @ along_rows)[:, None] for patch in patches], weights))
+    offsets = centred_range(_STEPS + 1, device) / _STEPS
+    cell, column_offset, row_offset = at_highest(heights, [listed[:, None], offsets, offsets])
+    return [(cell // delays + row_offset) / dopplers, (cell % delays + column_offset) / delays]
+
+
+def _highest_cells(bins: Complex64[Tensor, "frames dopplers delays"]) -> Tensor:
+    """The flat index of the highest bin at each of the most promising delays."""
+    dopplers, delays = bins.shape[1:]
     # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist.
     parts = torch.view_as_real(bins).flatten(-2)
     rough = torch.maximum(parts.amax(1), -parts.amin(1))
     columns = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_INTERPOLATED_DELAYS, delays), sorted=False).indices
-    rows = power(bins.gather(2, columns[:, None].expand(-1, dopplers, -1))).argmax(1)
-
-    (row_taps, along_rows), (column_taps, along_columns) = (_interpolator(count, device) for count in bins.shape[1:])
-    cells = (rows[..., None, None] + row_taps[:, None]) % dopplers * delays
-    cells = cells + (columns[..., None, None] + column_taps) % delays
-    patches = bins.flatten(1).gather(1, cells.flatten(1)).view(cells.shape)
-    heights = power((patches @ along_columns).mT @ along_rows)
-    offsets = (centred_range(_STEPS + 1, device) / _STEPS).expand(frames, -1)
-    cell, column_offset, row_offset = at_highest(heights, [rows * delays + columns, offsets, offsets])
-    return [(cell // delays + row_offset) / dopplers, (cell % delays + column_offset) / delays]
+    return power(bins.gather(2, columns[:, None].expand(-1, dopplers, -1))).argmax(1) * delays + columns
 
 
 @constant_table
-def _interpolator(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _windowed_sinc(steps: int, device: torch.device) -> Tensor:
+    """The Lanczos kernel [neighbours, steps] from a point's neighbours to the steps between it and the next."""
+    apart = torch.arange(steps, device=device) / steps - centred_range(2 * _SUM_TAPS + 1, device)[:, None]
+    kernel = apart.sinc() * (apart / (_SUM_TAPS + 1)).sinc()
+    return (kernel / kernel.sum(0)).float()
+
+
+@constant_table
+def _dirichlet(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The neighbours of a bin, and the Dirichlet kernel [neighbours, steps] from them to the points within it."""
     length = min(2 * _TAPS + 1, count)
     taps = torch.arange(length, device=device) - length // 2

@@ -1,0 +1,39 @@
+"""Demodulation, and the removal of the range migration that a Doppler causes."""
+
+import torch
+from jaxtyping import Complex64, Float64
+from torch import Tensor
+
+from torchleo.core.batch import is_shared
+from torchleo.receiver.demodulation import Demodulator, input_scale
+from torchleo.signal.frames import Frames
+from torchleo.signal.ramps import ramp_tables, table_width
+
+
+class Straightener:
+    """Equations (13) and (14): a path with this Doppler then has the same delay in every symbol.
+
+    Its carrier's phase stands still too, unless `keep_carrier`. The result is multiplied by `scale`.
+    """
+
+    def __init__(self, frames: Frames, doppler: Float64[Tensor, " frames"], keep_carrier: bool) -> None:
+        numerology, self.scale = frames.setup.numerology, input_scale(frames)
+        if is_shared(frames.pilots):
+            # The same pilots as a view of their conjugates, which would otherwise be worked out for every frame.
+            frames = frames.replace(pilots=frames.pilots[:1].conj_physical().conj())
+        self._demodulate = Demodulator(frames, self.scale, doppler)
+        count, advance = numerology.subcarriers, -doppler[:, None] * numerology.symbol_times(frames.device)
+        carrier = None if keep_carrier else numerology.carrier_hz * advance
+        slope = numerology.subcarrier_spacing_hz * advance
+        self._coarse, self._fine = ramp_tables(slope, count, table_width(count), torch.complex64, carrier)
+
+    def __call__(self, at: slice) -> Complex64[Tensor, "frames symbols subcarriers"]:
+        """Of some of the frames."""
+        spectrum, coarse, fine = self._demodulate(at), self._coarse[at], self._fine[at]
+        blocks, rest = divmod(spectrum.shape[-1], width := fine.shape[-1])
+        # One factor of the ramp after the other is faster than their product.
+        whole = spectrum[..., : blocks * width].unflatten(-1, (blocks, width))
+        whole.mul_(coarse[..., :blocks, None]).mul_(fine[..., None, :])
+        if rest:
+            spectrum[..., -rest:].mul_(coarse[..., -1:] * fine[..., :rest])
+        return spectrum
