@@ -9,6 +9,7 @@ import sys
 import torch.distributed.run
 from helpers import MAIN
 
+from torchleo.core import devices
 from torchleo.evaluation.job import Job
 from torchleo.learning.training.module import Training
 
@@ -97,4 +98,5 @@ def _node(folder, stem, arguments, killed_after):
 
     Training.on_before_backward = lambda self, _: note(self.global_step)
     Job.run = lambda self, block, device: note(block) or run_block(self, block, device)
+    devices._BLOCK_FRAMES = 75
     torch.distributed.run.main(arguments)

@@ -74,8 +74,8 @@ def test_the_whole_pipeline_stays_on_the_callers_device(grid, monkeypatch, short
             solutions[key] = solve(snapshot, iterations)
         return solutions[key]
 
-    for module in ("ml", "bayes"):
-        monkeypatch.setattr(f"torchleo.estimators.{module}.estimator.solve", solve_once)
+    for module in ("ml.estimator", "bayes.estimator", "stages"):
+        monkeypatch.setattr(f"torchleo.estimators.{module}.solve", solve_once)
     _shipped("refinement"), _shipped("regression")
     try:
         with fake_cuda(monkeypatch):

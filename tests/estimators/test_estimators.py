@@ -1,6 +1,7 @@
 """An RMSE over n frames has a sampling error of about 1/√(2n), more where bounds differ; limits allow for it."""
 
 import dataclasses
+import functools
 import math
 import sys
 from pathlib import Path
@@ -16,8 +17,11 @@ from scipy import special, stats
 
 import torchleo
 from torchleo import Status
+from torchleo.estimators.bayes.estimator import posterior
 from torchleo.estimators.ml.estimator import solve
+from torchleo.estimators.paper.fft_peaks import coherent_peak, noncoherent_peak, padded_size
 from torchleo.locating import locate_each, resolve
+from torchleo.signal.levels import Levels
 
 ALL = ["paper", "ml", "bayes", "learned", "regression"]
 
@@ -282,12 +286,34 @@ def test_bad_arguments_are_named(arguments, cause):
         torchleo.locate(torchleo.simulate(small(), snr_db=50)[0], **arguments)
 
 
-def test_paper_beside_ml_shares_its_solution_and_is_the_same_as_alone(monkeypatch):
-    frames, _ = torchleo.simulate(small(), 3, 62)
-    alone, solved = torchleo.locate(frames, "paper"), []
-    monkeypatch.setattr("torchleo.estimators.ml.estimator.solve", lambda *given: solved.append(1) or solve(*given))
-    beside, _ = locate_each([resolve("paper"), resolve("ml")], frames)
-    assert len(solved) == 1 and torch.equal(beside.covariance, alone.covariance)
+@pytest.mark.parametrize(("preset", "posteriors"), [("street", 1), ("urban", 2)])
+def test_estimators_side_by_side_share_their_work_and_are_the_same_as_alone(preset, posteriors, monkeypatch):
+    frames, _ = torchleo.simulate(small(preset), 2, 62)
+    alone, calls = [torchleo.locate(frames, name) for name in ALL], []
+    for module in ("stages", "bayes.estimator"):
+        for step in (solve, posterior):
+            counted = functools.partial(lambda step, *given: calls.append(step) or step(*given), step)
+            monkeypatch.setattr(f"torchleo.estimators.{module}.{step.__name__}", counted)
+    for beside, own in zip(locate_each([resolve(name) for name in ALL], Levels((frames,))), alone, strict=True):
+        assert torch.equal(beside.position, own.position) and torch.equal(beside.covariance, own.covariance)
+    assert calls == [solve] + [posterior] * posteriors
+
+
+def test_the_peaks_of_paper_are_those_of_the_full_ffts(monkeypatch):
+    """A tone of 16 to 30 dB in noise for the coherent peak, and noise alone for the other."""
+    monkeypatch.setattr("torchleo.estimators.paper.fft_peaks._FFT_SIZE", 512)
+    random, shares = np.random.default_rng(0), np.array([0, 0.3, 1])
+    noise = random.normal(size=(8, 24, 125, 2)).view(complex)[..., 0] / math.sqrt(2)
+    row, column = random.random((2, 8, 1, 1))
+    tone = np.exp(2j * np.pi * (row * np.arange(24)[:, None] + column * np.arange(125))) / math.sqrt(24 * 125)
+    ends = [torch.tensor(noise + amplitude * tone, dtype=torch.complex64) for amplitude in (6.5, 32)]
+    turns, cycles = coherent_peak(ends, torch.tensor(np.stack([1 - shares, shares], -1)).float().expand(8, -1, -1))
+    for level, share in enumerate(shares):
+        full = np.fft.fft(np.fft.ifft(((1 - share) * ends[0] + share * ends[1]).numpy(), 512), 512, axis=1)
+        found = (cycles[:, level] * 512 % 512) * 512 + turns[:, level] * 512 % 512
+        assert found.tolist() == np.abs(full).reshape(8, -1).argmax(-1).tolist()
+    padded = torch.nn.functional.pad(torch.tensor(noise, dtype=torch.complex64), (0, padded_size(125) - 125))
+    assert (noncoherent_peak(padded, 125) * 512).tolist() == np.abs(np.fft.ifft(noise, 512)).sum(1).argmax(-1).tolist()
 
 
 def test_a_snapshots_search_widens_only_as_far_as_its_bands_tell_delays_apart():

@@ -89,6 +89,7 @@ def test_the_folder_holds_figures_and_what_reproduces_them(finished):
     )
     assert torchleo.Scenario.load(folder / "scenario.toml") == finished.scenario
     run = json.loads((folder / "run.json").read_text())
+    assert (run["format_version"], run["shortcut"]) == (1, False)
     assert run["seed"] == 0 and run["versions"]["torch"] == torch.__version__
     assert not (folder / "progress").exists()
 
@@ -120,7 +121,8 @@ def test_two_nodes_give_what_one_process_does_though_one_is_killed(finished, tmp
 
 
 KILLED = f"""
-import os, torchleo
+import os, torchleo, torchleo.core.devices
+torchleo.core.devices._BLOCK_FRAMES = 75
 def die(done, total):
     if done > 300: os._exit(0)
 scenario = torchleo.Scenario.load("street", {SMALL})
@@ -137,13 +139,14 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
     assert not (out / "results.csv").exists()
     assert "another, interrupted run" in refusal(capsys, "evaluate", *JOB, "--seed", 1, "--out", out)
     (out / "progress" / "block-1.npz").write_bytes(b"damaged")
+    monkeypatch.setattr("torchleo.core.devices._BLOCK_FRAMES", 75)
     worked, run = [], torchleo.evaluation.job.Job.run
     monkeypatch.setattr(
         "torchleo.evaluation.job.Job.run",
         lambda job, block, device: worked.append(block[:2]) or run(job, block, device),
     )
     assert command(capsys, "evaluate", *JOB)[0] == 0
-    assert worked == [(0, 256), (1, 256)]
+    assert worked == [((0, 1), 75), ((0, 1), 225)]
     assert_same_results(finished.folder, out)
     assert "exists already" in refusal(capsys, "evaluate", *JOB, "--out", out)
 
@@ -163,14 +166,17 @@ def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, monkeyp
     job = json.loads(note.read_text())
     assert "pilot_file" in job[3] and "pilot_file" not in old.read_text(encoding="utf-8")
     job[3] = old.read_text(encoding="utf-8")
-    for other in (["0.0.1", *job[1:]], [*job[:3], job[3].replace("[ris]", '[ris]\nelement = "isotropic"'), job[4]], 7):
+    other_scenario = [*job[:3], job[3].replace("[ris]", '[ris]\nelement = "isotropic"'), job[4]]
+    by_shortcut = [*job[:2], job[2] | {"shortcut": True}, *job[3:]]
+    one_level_a_block = [*job[:4], [0, 0, scenario.sweep.trials]]
+    for other in (["0.0.1", *job[1:]], other_scenario, by_shortcut, one_level_a_block, 7):
         note.write_text(json.dumps(other))
         with pytest.raises(torchleo.InputError, match="another, interrupted run"):
             torchleo.evaluate(scenario, "prior", out=tmp_path)
     note.write_text(json.dumps(job))
     counts = []
     torchleo.evaluate(scenario, "prior", out=tmp_path, progress=lambda done, _: counts.append(done))
-    assert counts[0] == scenario.sweep.trials and not note.exists()
+    assert counts[0] == scenario.sweep.trials * len(scenario.sweep.snr_db) and not note.exists()
 
 
 @pytest.mark.parametrize("progress", [False, True])

@@ -102,7 +102,7 @@ def task(rank):
     train = ["train", {str(RECIPE)!r}, "--out", "run", "--set", "batch_size=4", "--set", "steps=2"]
     codes = [run(train), run(train), run(["locate", *[{str(FRAMES)!r}] * 2, "--out", "fixes.jsonl"])]
     codes.append(run(["evaluate", {str(SCENARIO)!r}, "--seed", str(rank)]))
-    counts = []
+    counts, torchleo.core.devices._BLOCK_FRAMES = [], 2
     results = torchleo.evaluate(
         {str(SCENARIO)!r}, "ml", snr_db=[60, 70], trials=4, progress=lambda _, total: counts.append(total)
     )
