@@ -47,7 +47,7 @@ def test_bounds_and_fixes_are_those_of_each_level_alone():
 @pytest.mark.slow
 def test_the_shortcut_agrees_with_whole_frames_in_distribution():
     long, short = (
-        torchleo.evaluate(small("street", TINY), "ml", snr_db=[40, 65], trials=150, shortcut=shortcut)
+        torchleo.evaluate(small("street", TINY), "ml", snr_db=[40, 65], trials=400, shortcut=shortcut)
         for shortcut in (False, True)
     )
     assert np.allclose(short.frames["crlb"], long.frames["crlb"], rtol=1e-9, atol=0)
