@@ -11,16 +11,17 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.devices import constant_table, in_chunks, joined
-from torchleo.core.phases import outer_phasor, phasor, power, wrap
+from torchleo.core.phases import outer_phasor, power, wrap
 from torchleo.estimators.paper.fft_peaks import coherent_peak, mixed
 from torchleo.estimators.paper.grid_search import DELAY_SPAN, halving_search, refinement_bands, working_bytes
 from torchleo.estimators.paper.straightening import Straightener
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
-from torchleo.receiver.demodulation import band_tables
+from torchleo.receiver.demodulation import band_ramp
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Frames
 from torchleo.signal.levels import Levels
+from torchleo.signal.ramps import ramp_tables
 from torchleo.signal.snapshot import slow_time_response
 
 # Table I: the half-width of the first round's Dopplers.
@@ -49,6 +50,7 @@ def _find(ends: list[Frames], shares: tuple[float, ...]) -> list[Tensor]:
     bands, spacing = refinement_bands(numerology), numerology.subcarrier_spacing_hz
     doppler_period = 1 / (numerology.carrier_hz * numerology.symbol_period)
     known_delay, known_doppler = (known[:, None] for known in satellite_to_ris(setup))
+    known_phase = (-numerology.carrier_hz * known_doppler * numerology.symbol_times(device)).frac()[:, None]
     straighteners = [Straightener(end, known_doppler[:, 0], keep_carrier=True) for end in ends]
     weights = _weights(shares, device)[:, : len(ends)] / torch.stack([one.scale for one in straighteners], -1)[:, None]
     weights = (weights / weights.sum(-1, keepdim=True)).float()
@@ -58,15 +60,14 @@ def _find(ends: list[Frames], shares: tuple[float, ...]) -> list[Tensor]:
         turns, cycles = coherent_peak(spectra, weights[at])
         delay = known_delay[at] + wrap(turns / spacing - known_delay[at], 1 / spacing)
         cfo = wrap(cycles * doppler_period - known_doppler[at], doppler_period)
-        tables = band_tables(delay.flatten(), cfo.flatten(), None, bands, 0.0)
-        coarse, fine = (table.unflatten(0, delay.shape) for table in tables)
+        ramps = band_ramp(delay.flatten(), cfo.flatten(), None, numerology, 0.0)
+        slope, offset = (part.unflatten(0, delay.shape) for part in ramps)
+        coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width, offset=offset + known_phase[at])
         return delay, cfo, mixed([_sums_at_each_level(spectrum, fine) for spectrum in spectra], weights[at]) * coarse
 
     size = 3 * len(ends) * numerology.frame_bytes
     delay, cfo, sums = joined(in_chunks(on_fft_grid, len(setup), size, device, cached=True))
-    known_phase = phasor(-numerology.carrier_hz * known_doppler * numerology.symbol_times(device))
-    sums = (sums * known_phase[:, None, :, None]).flatten(0, 1)
-    found = _refine(sums, bands, delay.flatten(), (known_doppler + cfo).flatten(), cfo.flatten())
+    found = _refine(sums.flatten(0, 1), bands, delay.flatten(), (known_doppler + cfo).flatten(), cfo.flatten())
     return [one.view_as(delay) for one in found]
 
 
@@ -89,7 +90,7 @@ def _refine(sums: Tensor, bands: Bands, delay: Tensor, doppler: Tensor, cfo: Ten
     numerology = bands.numerology
     # The FFT saw the delay at mid-frame, but for the known Doppler's share of the range migration.
     centre = delay + cfo * numerology.mid_time
-    sums = sums.contiguous().mul_(bands.widths(sums.device).sqrt())
+    sums = sums.to(torch.complex128, memory_format=torch.contiguous_format)
     offsets = SPEED_OF_LIGHT * bands.wavenumbers(sums.device)
 
     def score(delays: Tensor, dopplers: Tensor) -> Tensor:

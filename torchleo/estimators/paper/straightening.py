@@ -1,6 +1,5 @@
 """Demodulation, and the removal of the range migration that a Doppler causes."""
 
-import torch
 from jaxtyping import Complex64, Float64
 from torch import Tensor
 

@@ -17,6 +17,7 @@ from jaxtyping import Complex128, Float64
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor, power
 from torchleo.learning.networks.v1.static_channel import BANDS, StaticChannel
 
@@ -53,6 +54,11 @@ _CHANNEL_MODELS = (
 )
 
 
+@constant_table
+def _log_probabilities(device: torch.device) -> Float64[Tensor, " kinds"]:
+    return torch.tensor([math.log(kind.probability) for kind in _CHANNEL_MODELS], dtype=torch.float64, device=device)
+
+
 class _Grid(NamedTuple):
     """A sinh-spaced grid out to ±`reach` metres: uniform within `finest` of its centre, and logarithmic beyond."""
 
@@ -86,8 +92,8 @@ class Channels:
         # Factored apart, so that no gradient is worked out for the models that have no learned taps.
         self.static, self.root = static, torch.stack([torch.linalg.cholesky_ex(one)[0] for one in covariances], 1)
         self.bands = (static.shape > 0).sum(-1)
-        probabilities = static.shape.new_tensor([kind.probability for kind in _CHANNEL_MODELS])
-        self.log_normaliser = probabilities.log() - 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+        log_determinant = 2 * self.root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+        self.log_normaliser = _log_probabilities(static.device) - log_determinant
 
     def log_likelihood(self, delay_m: Float64[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
         """The log-likelihood of a delay of the direct path, marginalised over the channel models."""
