@@ -312,8 +312,11 @@ def test_the_peaks_of_paper_are_those_of_the_full_ffts(monkeypatch):
         full = np.fft.fft(np.fft.ifft(((1 - share) * ends[0] + share * ends[1]).numpy(), 512), 512, axis=1)
         found = (cycles[:, level] * 512 % 512) * 512 + turns[:, level] * 512 % 512
         assert found.tolist() == np.abs(full).reshape(8, -1).argmax(-1).tolist()
-    padded = torch.nn.functional.pad(torch.tensor(noise, dtype=torch.complex64), (0, padded_size(125) - 125))
-    assert (noncoherent_peak(padded, 125) * 512).tolist() == np.abs(np.fft.ifft(noise, 512)).sum(1).argmax(-1).tolist()
+    for count in (125, 7):
+        part = noise[..., :count]
+        padded = torch.nn.functional.pad(torch.tensor(part, dtype=torch.complex64), (0, padded_size(count) - count))
+        found = noncoherent_peak(padded, count) * 512 % 512
+        assert found.tolist() == np.abs(np.fft.ifft(part, 512)).sum(1).argmax(-1).tolist()
 
 
 def test_a_snapshots_search_widens_only_as_far_as_its_bands_tell_delays_apart():

@@ -62,8 +62,11 @@ def noncoherent_peak(padded: Complex64[Tensor, "frames symbols size"], subcarrie
     size = _fft_size(subcarriers)
     heights = power_of_spent(torch.fft.ifft(padded, norm="forward")).sqrt_().sum(1)
     around = torch.cat([heights[:, -_SUM_TAPS:], heights, heights[:, :_SUM_TAPS]], -1).unfold(-1, 2 * _SUM_TAPS + 1, 1)
-    finer = around @ _windowed_sinc(size // heights.shape[-1], heights.device)
-    turns = finer.flatten(1).topk(_EXACT_DELAYS).indices.double() / size
+    finer = (around @ _windowed_sinc(min(2, size // heights.shape[-1]), heights.device)).flatten(1)
+    # With few subcarriers the full grid is finer still, and each point stands for those up to its neighbours.
+    ratio = size // finer.shape[-1]
+    bins = ratio * finer.topk(_EXACT_DELAYS).indices[..., None] + centred_range(2 * ratio - 1, finer.device)
+    turns = bins.flatten(1) / size
     return at_highest(power(ramp(turns, subcarriers) @ padded[..., :subcarriers].mT).sqrt_().sum(-1), [turns])[0]
 
 
