@@ -12,7 +12,6 @@ from torchleo.learning.networks.v1.echoes import _CHANNEL_MODELS, _STUDENT_SHAPE
 from torchleo.learning.networks.v1.moments import Moments
 from torchleo.learning.networks.v1.refinement import Refinement
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
-from torchleo.learning.training.module import make_example
 
 
 def shipped():
@@ -107,6 +106,6 @@ def test_the_position_follows_a_direct_delay_that_echoes_pulled_by_metres(number
 @pytest.mark.parametrize("number", [80, 222, 384])
 def test_what_a_flawed_surface_mirrors_is_not_taken_for_an_echo(number):
     """Were the mirrored part not allowed for, these frames' delays would be 8 to 22 cm off."""
-    made = make_example(Refinement.inputs, *example({"effects.tdl": "none"}, 78, number))
+    made = Refinement.example(*example({"effects.tdl": "none"}, 78, number))
     delay_m = made.inputs.anchor_delay + shipped().echoes(made.inputs.static).direct_delay().mean
     assert abs(delay_m - made.target[:, 3]) < 0.02

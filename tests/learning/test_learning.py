@@ -28,7 +28,7 @@ from nodes import TwoNodes
 
 import torchleo
 from torchleo import InputError, Status
-from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
+from torchleo.learning.networks.tensor_files import TensorFile, read_tensors, write_tensors
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
 from torchleo.learning.training.module import Training
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run
@@ -310,22 +310,26 @@ def test_weights_of_version_1_give_the_fixes_they_gave():
 
 
 def test_foreign_weights_get_a_clear_error(tmp_path):
-    path, (tensors, details) = (
+    path, (tensors, details, version) = (
         tmp_path / "w.safetensors",
         read_tensors(shipped_weights("refinement"), "torchleo weights"),
     )
     first = next(iter(tensors))
+
+    def write(changed):
+        write_tensors(path, "torchleo weights", TensorFile(changed, details, version), True)
+
     writers = {
         "pickles are never loaded": lambda: path.write_bytes(pickle.dumps(tensors)),
         "another program": lambda: safetensors.torch.save_file(tensors, path),
-        "format_version 2": lambda: safetensors.torch.save_file(
-            tensors, path, {"format": "torchleo weights", "format_version": "2"}
+        "format_version 3": lambda: safetensors.torch.save_file(
+            tensors, path, {"format": "torchleo weights", "format_version": "3"}
         ),
-        "do not fit": lambda: write_tensors(path, "torchleo weights", {first: tensors[first]}, details, True),
-        "NaN": lambda: write_tensors(path, "torchleo weights", tensors | {first: tensors[first] / 0}, details, True),
+        "do not fit": lambda: write({first: tensors[first]}),
+        "NaN": lambda: write(tensors | {first: tensors[first] / 0}),
     }
-    for cause, write in writers.items():
-        write()
+    for cause, writer in writers.items():
+        writer()
         with pytest.raises(InputError, match=cause):
             TrainedNetwork.load(path)
 

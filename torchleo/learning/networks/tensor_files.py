@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -16,16 +16,25 @@ from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_WEIGHTS_BYTES
 from torchleo.core.text import require_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 
 
-def write_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], details: Any, overwrite: bool) -> None:
-    """Write tensors, with anything that JSON can hold beside them."""
-    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    text = json.dumps(details)
+class TensorFile(NamedTuple):
+    """What a file holds."""
+
+    tensors: dict[str, Tensor]
+    details: Any
+    """Anything that JSON can hold."""
+    format_version: int = 1
+
+
+def write_tensors(path: Path, kind: str, content: TensorFile, overwrite: bool) -> None:
+    """Write atomically."""
+    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in content.tensors.items()}
+    text = json.dumps(content.details)
     header = {
         "format": kind,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(content.format_version),
         "details": text,
         "sha256": _digest(plain, text),
     }
@@ -33,7 +42,7 @@ def write_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], details:
         partial.write_bytes(safetensors.torch.save(plain, header))
 
 
-def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
+def read_tensors(path: Path, kind: str) -> TensorFile:
     """What `write_tensors` wrote as this `kind`."""
     require_file(path, MAX_WEIGHTS_BYTES)
     try:
@@ -45,13 +54,13 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
     if header.get("format") != kind:
         raise InputError(f"{path}: holds {header.get('format') or 'tensors from another program'}, not {kind}")
     version = header.get("format_version")
-    if version != str(FORMAT_VERSION):
-        raise InputError(f"{path}: format_version {version} is not {FORMAT_VERSION}; upgrade torchleo")
+    if version not in map(str, FORMAT_VERSIONS):
+        raise InputError(f"{path}: format_version {version} is not from 1 to {FORMAT_VERSIONS[-1]}; upgrade torchleo")
     text = header.get("details", "")
     if header.get("sha256") != _digest(tensors, text):
         raise InputError(f"{path}: damaged: its contents do not match its checksum")
     try:
-        return tensors, json.loads(text)
+        return TensorFile(tensors, json.loads(text), int(header["format_version"]))
     except (ValueError, RecursionError):
         raise InputError(f"{path}: damaged: its details are not JSON") from None
 

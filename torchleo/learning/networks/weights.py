@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,16 +11,20 @@ from pydantic import Field
 
 import torchleo
 from torchleo.core.errors import InputError
-from torchleo.estimators.fix import Fix, Status, flagged
+from torchleo.estimators.fix import Fix
 from torchleo.estimators.stages import Stages
-from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
-from torchleo.learning.networks.training_range import Ranges, within
-from torchleo.learning.networks.v1.refinement import Refinement
-from torchleo.learning.networks.v1.regression import Regression
+from torchleo.learning.networks.network import Network
+from torchleo.learning.networks.tensor_files import TensorFile, read_tensors, write_tensors
+from torchleo.learning.networks.training_range import Ranges
+from torchleo.learning.networks.v1 import refinement as refinement_1
+from torchleo.learning.networks.v1 import regression as regression_1
 from torchleo.scenario.section import AnyCase, Section, Whole
 from torchleo.signal.snapshot import Snapshot
 
-Network = Refinement | Regression
+_NETWORKS: dict[tuple[str, int], Callable[[int, int], Network]] = {
+    ("refinement", 1): refinement_1.Refinement,
+    ("regression", 1): regression_1.Regression,
+}
 _KIND = "torchleo weights"
 _PACKAGE = Path(__file__).parents[2]
 
@@ -34,9 +39,9 @@ class Architecture(Section):
     depth: Whole = Field(3, ge=0, le=16)
     """Residual blocks of the perceptron."""
 
-    def build(self) -> Network:
+    def build(self, format_version: int) -> Network:
         """A network with random weights, drawn from torch's global generator."""
-        return (Refinement if self.kind == "refinement" else Regression)(self.width, self.depth)
+        return _NETWORKS[self.kind, format_version](self.width, self.depth)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +62,13 @@ class TrainedNetwork:
     @torch.no_grad()
     def of_stages(self, stages: Stages) -> Fix:
         """The same, from classical stages that other estimators may have worked out already."""
-        snapshot = stages.snapshot
-        refined, start, measured = self.network.to(snapshot.device).estimates(stages)
-        inside = within(self.ranges, snapshot, measured)
-        fix = refined.where(inside, start)
-        return fix.replace(status=flagged(fix.status, [(~inside, Status.OUTSIDE_TRAINING)]))
+        return self.on(stages.snapshot.device).fix(stages, self.ranges)
+
+    def on(self, device: torch.device) -> Network:
+        """The network, moved to this device."""
+        # Weights that were moved in inference mode could never be trained again.
+        with torch.inference_mode(False):
+            return self.network.to(device)
 
     def save(self, path: Path, overwrite: bool) -> None:
         """Write a safetensors file."""
@@ -71,19 +78,20 @@ class TrainedNetwork:
             "recipe": self.recipe,
             "torchleo": torchleo.__version__,
         }
-        write_tensors(path, _KIND, self.network.state_dict(), details, overwrite)
+        content = TensorFile(self.network.state_dict(), details, self.network.format_version)
+        write_tensors(path, _KIND, content, overwrite)
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> "TrainedNetwork":
         """Read a file that `save` wrote."""
         path = Path(source)
-        tensors, details = read_tensors(path, _KIND)
+        tensors, details, format_version = read_tensors(path, _KIND)
         try:
             architecture = Architecture.parse(details["architecture"], str(path))
             ranges = {name: (float(low), float(high)) for name, (low, high) in details["training_range"].items()}
             # On the meta device nothing is drawn from the user's generator.
             with torch.device("meta"):
-                network = architecture.build()
+                network = architecture.build(format_version)
             network.load_state_dict(tensors, assign=True)
             recipe = str(details["recipe"])
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:

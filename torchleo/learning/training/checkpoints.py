@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchleo.core.atomic import atomic_path
 from torchleo.core.processes import Team
-from torchleo.learning.networks.tensor_files import read_tensors, write_tensors
+from torchleo.learning.networks.tensor_files import TensorFile, read_tensors, write_tensors
 
 _KIND = "torchleo training state"
 
@@ -20,11 +20,11 @@ class SafeCheckpoints(CheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         """Write atomically, replacing the last."""
         tensors: dict[str, Tensor] = {}
-        write_tensors(Path(path), _KIND, tensors, _encode(checkpoint, tensors), overwrite=True)
+        write_tensors(Path(path), _KIND, TensorFile(tensors, _encode(checkpoint, tensors)), overwrite=True)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         """Read onto the CPU."""
-        tensors, structure = read_tensors(Path(path), _KIND)
+        tensors, structure, _ = read_tensors(Path(path), _KIND)
         return _decode(structure, tensors)
 
     def remove_checkpoint(self, path: Any) -> None:

@@ -1,44 +1,19 @@
-"""The Lightning module that trains either network."""
+"""The Lightning module that trains any of the networks."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import lightning
 import torch
-from jaxtyping import Float64
 from torch import Tensor
 
-from torchleo.bounds.crlb import crlb
 from torchleo.core.batch import Batch
-from torchleo.estimators.fix import REGION_95
-from torchleo.learning.networks.weights import Network
-from torchleo.signal.frames import Truth
-from torchleo.signal.snapshot import Snapshot
-from torchleo.simulator.simulation import paths_of
+from torchleo.learning.networks.network import Network
 
 # The share of the steps over which the learning rate rises, and how much faster the echo layer learns. Like the
 # weight decay and the clipping norm below, both are judgements.
 _WARM_UP = 0.03
 _ECHO_RATE_FACTOR = 3.0
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Example(Batch):
-    """A network's inputs, and the labels that it must not see."""
-
-    inputs: Batch
-    target: Float64[Tensor, "frames 4"]
-    """The true x, y, z and delay of the direct path, in metres."""
-    bound: Float64[Tensor, " frames"]
-    """The Cramér-Rao bound on the position RMSE, in metres."""
-
-
-def make_example(inputs: Callable[[Snapshot], Batch], snapshot: Snapshot, truth: Truth) -> Example:
-    """Turn a simulated batch into inputs and labels. It runs in the data's workers, if there are any."""
-    delay_m = snapshot.direct_path_of(paths_of(truth))[0]
-    return Example(inputs(snapshot), torch.cat([truth.position, delay_m[:, None]], -1), crlb(snapshot, truth).position)
 
 
 class Training(lightning.LightningModule):
@@ -48,22 +23,15 @@ class Training(lightning.LightningModule):
         super().__init__()
         self.network, self.learning_rate, self.steps = network.train(), learning_rate, steps
 
-    def training_step(self, example: Example, index: int) -> Tensor:
+    def training_step(self, example: Batch, index: int) -> Tensor:
         """The network's own loss."""
-        loss = self.network.loss(example.inputs, example.target)  # type: ignore[arg-type]
+        loss = self.network.training_loss(example)
         self.log("loss", loss.float(), batch_size=len(example))
         return loss
 
-    def validation_step(self, example: Example, index: int) -> None:
-        """The position error in units of each frame's bound, and how often the 95% region holds the truth."""
-        answer = self.network(example.inputs)
-        error = (answer.mean - example.target)[:, :3, None]
-        distance = (error * torch.linalg.solve_ex(answer.covariance[:, :3, :3], error)[0]).sum((1, 2))
-        measures = {
-            "validation_loss": answer.negative_log_likelihood(example.target).mean(),
-            "mse_over_bound": (error.square().sum((1, 2)) / example.bound.square()).mean(),
-            "coverage": (distance <= REGION_95).double().mean(),
-        }
+    def validation_step(self, example: Batch, index: int) -> None:
+        """The network's own measures."""
+        measures = self.network.measures(example)
         self.log_dict(
             {name: value.float() for name, value in measures.items()}, batch_size=len(example), sync_dist=True
         )

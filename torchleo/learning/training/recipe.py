@@ -37,7 +37,8 @@ class Source(Section):
 class Recipe(Section):
     """The settings of a training run. docs/training.md explains the keys; their defaults are judgements."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
+    """That of the weights to make, which chooses the networks."""
     network: Architecture = Architecture()
     start_from: str | None = None
     """Weights to fine-tune, whose architecture then holds: "shipped", or a file relative to the recipe."""

@@ -1,7 +1,6 @@
 """Running a recipe: `torchleo train`."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,17 +9,18 @@ from typing import Any
 import torch
 
 from torchleo.core.atomic import refuse_existing, write_text
+from torchleo.core.batch import Batch
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
 from torchleo.core.processes import Team, join_team
 from torchleo.core.progress import Progress, reporting
 from torchleo.learning.data.datamodule import SimulatedDataModule
+from torchleo.learning.networks.network import Network
 from torchleo.learning.networks.training_range import training_range
-from torchleo.learning.networks.v1.refinement import Refinement
-from torchleo.learning.networks.weights import Architecture, Network, TrainedNetwork, shipped_weights
+from torchleo.learning.networks.weights import Architecture, TrainedNetwork, shipped_weights
 from torchleo.learning.training.checkpoints import copy_to_all, saved_step
 from torchleo.learning.training.learning_curve import draw_learning_curve
-from torchleo.learning.training.module import Training, make_example
+from torchleo.learning.training.module import Training
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run
 from torchleo.learning.training.stopping import StopRequest, leave_signals_to_parent
 from torchleo.learning.training.trainer import Checkpointing, recipe_trainer
@@ -61,7 +61,7 @@ def train(
         validation_steps=settings.validation_batches,
         workers=settings.workers,
         seed=settings.seed,
-        transform=functools.partial(make_example, network.inputs),
+        transform=type(network).example,
     )
     data.worker_init_fn = leave_signals_to_parent
     with join_team("nccl" if chosen.type == "cuda" else "gloo") as team, reporter as report:
@@ -77,15 +77,18 @@ def train(
             module = Training(network, settings.learning_rate, settings.steps)
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
         if team.rank == 0:
-            if isinstance(network, Refinement):
-                examples = (example.inputs.to("cpu") for example in data.val_dataloader())
-                ranges = {**ranges, **network.cpu().measured_range(examples)}
+            ranges = {**ranges, **network.cpu().measured_range(_validation_examples(data))}
             draw_learning_curve(out / "logs", out / "learning_curve.png")
             TrainedNetwork(architecture, network, ranges, description).save(weights, overwrite)
         copy_to_all(team, weights)
         checkpoint.unlink(missing_ok=True)
         team.gather(b"ended")
     return weights
+
+
+def _validation_examples(data: SimulatedDataModule) -> Iterator[Batch]:
+    for example in data.val_dataloader():
+        yield example.to("cpu")
 
 
 def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Network]:
@@ -95,7 +98,7 @@ def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Netwo
         return start.architecture, start.network
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
-        return recipe.network, recipe.network.build()
+        return recipe.network, recipe.network.build(recipe.format_version)
 
 
 def _claim_folder(team: Team, out: Path, checkpoint: Path, description: str, overwrite: bool) -> bool:

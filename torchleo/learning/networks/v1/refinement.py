@@ -1,20 +1,22 @@
-"""The refinement network, which is the `learned` estimator: it corrects the posterior of `bayes` for real effects."""
+"""The refinement network of format 1: it corrects the posterior of `bayes` for real effects."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from jaxtyping import Float64
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchleo.core.phases import power
 from torchleo.estimators.bayes.estimator import fix_at
 from torchleo.estimators.fix import Fix
 from torchleo.estimators.model_error import point_error, with_geometry_errors
 from torchleo.estimators.stages import Stages
+from torchleo.learning.networks.gaussian import Gaussian, Perceptron
+from torchleo.learning.networks.network import Example, GaussianNetwork
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1.echoes import DirectDelay, EchoModel
 from torchleo.learning.networks.v1.evidence import PEAKS, SUMMARY, Evidence, gather_evidence
-from torchleo.learning.networks.v1.gaussian import Gaussian, Perceptron
 from torchleo.learning.networks.v1.moments import Moments, outer
 from torchleo.signal.snapshot import Snapshot
 
@@ -35,11 +37,13 @@ _SIGMAS_PER_MISFIT = 5.0
 _SAMPLED_SIGMAS = 2.0
 
 
-class Refinement(nn.Module):
+class Refinement(GaussianNetwork):
     """Estimate the direct path's delay among echoes, condition the position on it, and correct with a perceptron.
 
     The perceptron's correction is in units of the standard deviation, so it serves every SNR and frame size.
     """
+
+    format_version = 1
 
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
@@ -48,7 +52,7 @@ class Refinement(nn.Module):
 
     @staticmethod
     def inputs(snapshot: Snapshot) -> Evidence:
-        """Run `bayes` and compute the features. Nothing in this is learned, so training leaves it to its workers."""
+        """Run `bayes` and compute the features."""
         return gather_evidence(snapshot, Stages(snapshot).plain_posterior)
 
     def forward(self, evidence: Evidence) -> Gaussian:
@@ -111,9 +115,10 @@ class Refinement(nn.Module):
         refined = refined.where(evidence.usable & answer.mean.isfinite().all(-1), classical)
         return refined, classical, {"echo_misfit": misfit}
 
-    def measured_range(self, examples: Iterable[Evidence]) -> Ranges:
+    def measured_range(self, examples: Iterable[Example]) -> Ranges:
         """The echo misfit to accept: by judgement, three times its 99th percentile over these examples."""
-        misfits = torch.cat([_echo_misfit(one, self.echoes(one.static).direct_delay()) for one in examples])
+        inputs: Iterable[Any] = (example.inputs for example in examples)
+        misfits = torch.cat([_echo_misfit(one, self.echoes(one.static).direct_delay()) for one in inputs])
         return {"echo_misfit": (0.0, max(_LEAST_MISFIT_LIMIT, 3 * float(misfits.nanquantile(0.99))))}
 
 

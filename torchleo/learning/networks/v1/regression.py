@@ -16,7 +16,8 @@ from torchleo.estimators.reporting import clocks
 from torchleo.estimators.stages import Stages
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import cosines_of, line_steering
-from torchleo.learning.networks.v1.gaussian import Gaussian, Perceptron
+from torchleo.learning.networks.gaussian import Gaussian, Perceptron
+from torchleo.learning.networks.network import GaussianNetwork
 from torchleo.model.rays import cast_rays
 from torchleo.signal.snapshot import Snapshot
 
@@ -42,8 +43,10 @@ class Heatmaps(Batch):
     """False where the frame is not finite or holds no signal."""
 
 
-class Regression(nn.Module):
+class Regression(GaussianNetwork):
     """A convolutional network on the heat maps, then a perceptron, correcting the prior."""
+
+    format_version = 1
 
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
