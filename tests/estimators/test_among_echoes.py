@@ -10,7 +10,7 @@ import torchleo
 from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family
 from torchleo.estimators.bayes.gains import GainEquations
 from torchleo.estimators.bayes.static_channel import StaticChannel
-from torchleo.locating import with_prior
+from torchleo.simulator.prior import with_prior
 
 WAVENUMBERS = (np.arange(25) - 12) / 250
 

@@ -202,7 +202,7 @@ def test_each_signal_saves_its_step_and_the_run_ends_as_if_none_had_come(trained
 def test_recipes_are_compared_by_what_they_mean():
     def described(changes):
         recipe = Recipe.load(RECIPE, {"sources": [{"scenario": "urban", "set": changes}]})
-        return describe_run(recipe, recipe.scenarios(DATA))
+        return describe_run(recipe, recipe.opened(DATA))
 
     blocked = {"effects.ris_blockage_db": float("inf")}
     stored = described(blocked).encode()

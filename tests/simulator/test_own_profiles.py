@@ -128,7 +128,7 @@ def test_a_recipe_finds_its_profiles_and_knows_when_they_change(tmp_path):
         np.savez(tmp_path / "book.npz", ris_profile=book)
         own = [{"ris.profile_file": "book.npz"}, {"ris.own_profile": BOOK}, {"ris.own_profile": lambda setup: BOOK}]
         recipe = Recipe.parse({"sources": [{"scenario": "street", "set": TINY | one} for one in own]}, "recipe")
-        return recipe.scenarios(tmp_path), describe_run(recipe, recipe.scenarios(tmp_path))
+        return recipe.opened(tmp_path), describe_run(recipe, recipe.opened(tmp_path))
 
     scenarios, first = described(BOOK)
     for snapshot, _ in torchleo.SimulatedDataset(scenarios, 60, 2, steps=3):

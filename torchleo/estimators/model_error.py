@@ -26,8 +26,6 @@ def point_error(
     state_error: Float64[Tensor, "frames state state"],
 ) -> Float64[Tensor, "frames 4 4"]:
     """The covariance that this error of the state causes in the point which least squares makes of the state."""
-    if not has_model_error(setup):
-        return position.new_zeros(len(position), 4, 4)
     slopes = point_slopes(setup, position)[:, 0]
     weighted = slopes.mT @ information
     precision = weighted @ slopes

@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -33,7 +33,7 @@ _MAX_REACH = 5_000.0
 _MAX_SPEED = 100.0
 _CHANNEL_KEYS = ("tdl", "environment", "channel_file", "test_channel_file")
 # The keys that name a file, relative to the scenario's own.
-_FILE_KEYS = (
+FILE_KEYS = (
     *((table, "profile_file") for table in ("ris", "ris2", "ris3", "ris4")),
     ("orbit", "file"),
     ("radio", "pilot_file"),
@@ -283,6 +283,18 @@ def _turn(angle: float, first: int, second: int) -> np.ndarray:
     return matrix
 
 
+def with_files_in(
+    folder: Path, table: Mapping[str, Any], keys: Iterable[tuple[str, str]] = FILE_KEYS
+) -> dict[str, Any]:
+    """`table`, with the files that these keys name taken as relative to `folder`."""
+    table = dict(table)
+    for section, key in keys:
+        name = table[section].get(key) if isinstance(table.get(section), dict) else None
+        if isinstance(name, str) and name.strip().lower() not in ("none", *(SHIPPED if section == "effects" else ())):
+            table[section] = table[section] | {key: str(folder.absolute() / name)}
+    return table
+
+
 def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
     presets = preset_names()
     path = Path(source)
@@ -294,10 +306,7 @@ def _read_with_base(source: str | os.PathLike[str]) -> dict[str, Any]:
     version = table.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path}: format_version {version} is newer than {FORMAT_VERSION}; upgrade torchleo")
-    for section, key in _FILE_KEYS:
-        name = table[section].get(key) if isinstance(table.get(section), dict) else None
-        if isinstance(name, str) and name.strip().lower() not in ("none", *(SHIPPED if section == "effects" else ())):
-            table[section][key] = str(path.absolute().parent / name)
+    table = with_files_in(path.parent, table)
     base = str(table.pop("base", "")).strip().lower()
     if base and base not in presets:
         raise InputError(f"{path}: base = {base!r} is no preset; {suggestion(base, presets)}")

@@ -33,7 +33,7 @@ _DELAY_EXCESS, _RATE_EXCESS = 2.0, 1.2
 def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool = True) -> Snapshot:
     """The scene's snapshots: by the shortcut, or the long way if an effect acts on single samples."""
     if not scenario.effects.on_waveform:
-        return render_snapshot(scene.setup, paths_of(scene.truth), _bands_of(scenario, scene.setup), stream, noise)
+        return render_snapshot(scene.setup, paths_of(scene.truth), bands_of(scenario, scene.setup), stream, noise)
 
     spent: Tensor | None = None
 
@@ -48,7 +48,8 @@ def snapshots_of(scenario: Scenario, scene: Scene, stream: Stream, noise: bool =
     return Snapshot.cat(list(in_chunks(long_way, len(scene), scene.setup.numerology.frame_bytes, stream.device)))
 
 
-def _bands_of(scenario: Scenario, setup: Setup) -> Bands:
+def bands_of(scenario: Scenario, setup: Setup) -> Bands:
+    """Those that `acquire` would choose for the scenario's frames."""
     grid = grid_of(scenario)
     check_estimable(setup, grid)
     # The paper's grid weighs every cell alike, so its pilots need not be made.

@@ -5,19 +5,16 @@ profiles, drawn from their posterior, and the results are summed. The RIS path h
 """
 
 import itertools
-import math
 
 import torch
 from jaxtyping import Bool, Float64
 from torch import Tensor
 
-from torchleo.core.phases import power
 from torchleo.estimators.bayes.echoes import Profiles, delay_posterior, family, rest_energy
 from torchleo.estimators.bayes.gains import GainEquations, total
 from torchleo.estimators.bayes.likelihood import Likelihood, Peaks, Scores
 from torchleo.estimators.bayes.ris_paths import RisPath
 from torchleo.estimators.bayes.static_channel import StaticChannel
-from torchleo.estimators.fix import Status
 from torchleo.estimators.ml.solution import Solution
 from torchleo.model.state import DIRECT_DELAY
 
@@ -35,9 +32,9 @@ class EchoLikelihood(Likelihood):
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
-        diagnosis, cell = solution.diagnosis, self.snapshot.setup.numerology.range_cell
+        cell = self.snapshot.setup.numerology.range_cell
         self.origin = self.anchor[:, DIRECT_DELAY, None]
-        self.static = static = StaticChannel.of(solution, self.anchor, self.static_data)
+        self.static = static = StaticChannel.of(solution.whole, solution.surfaces, self.anchor, self.static_data)
         specular = (_SPECULAR_SHARE * self.gain_variance).sqrt()[..., None] * static.ris_paths
         delays = delay_posterior(static, cell, specular)
         chosen, log_prior = delays.resampled(_PROFILES)
@@ -52,16 +49,8 @@ class EchoLikelihood(Likelihood):
         self.anchor = self.anchor.clone()
         self.anchor[:, DIRECT_DELAY] += mean
         self.delay_variance = variance[:, None]
-        # Echoes fade the static channel, so its energy is a rougher guide to what lights the surface.
         echo_power = (delays.log_probability.exp() @ family(mean.device)[:, 1])[:, None]
-        self.gain_variance = self.gain_variance + echo_power
-        self.status = diagnosis.status_among_echoes
-        # Among echoes `ml` may lack a position only because it misplaces the direct path.
-        has_angles = (solution.fix.azimuth_std + solution.fix.elevation_std).isfinite()
-        misplaced = diagnosis.echoes & has_angles & (self.geometry_status == Status.DEGENERATE)
-        self.geometry_status = self.geometry_status.masked_fill(misplaced, int(Status.OK))
-        on_direct = power(((static.data - static.ris) * static.direct).sum(-1)).clamp_min(1.0)
-        self.direct_amplitude = self.direct_amplitude * (static.energy / on_direct).sqrt()[:, None]
+        self._allow_for_echoes(echo_power, static.fading[:, None])
         aligned = static.data[:, None] * static.advance(self.delays - self.origin)
         self.without_ris = self.profiles.score(self.profiles.apply_each(aligned[:, :, None])).logsumexp(-1)
 
@@ -70,15 +59,7 @@ class EchoLikelihood(Likelihood):
         amplitudes = [self.direct_amplitude * path.amplitude for path in paths]
         rest, equations = self._terms(points, paths)
         explained, price = equations.marginal([one[..., None] for one in amplitudes], self.gain_variance[..., None])
-        # An echo could pass for the static part of a RIS path, so only the dynamic component may detect one.
-        dynamic = GainEquations(
-            [path.dynamic_correlation / self.noise for path in paths],
-            [path.dynamic_energy / self.noise for path in paths],
-            {},
-        )
-        apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / self.delay_variance
-        log_density = -(apart + (math.tau * self.delay_variance).log()) / 2
-        log_detection = total([*dynamic.marginal(amplitudes, self.gain_variance), log_density])
+        log_detection = self._log_detection(points, paths)
         return Scores((rest + explained + price).logsumexp(-1), (rest + explained).logsumexp(-1), log_detection)
 
     def peaks(self) -> Peaks:

@@ -91,10 +91,11 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     position_prior, prior = PositionPrior.of(setup), prior_mean(setup)
     found = likelihood.peaks()
     maxima, centres, precisions = _laplace(setup, found, prior)
-    best_position = maxima[:, :1, :3]
-    state_error = with_geometry_errors(setup, best_position, likelihood.state_error)
-    error = point_error(setup, best_position, found.information[:, 0], state_error)
-    error = error * (solution.diagnosis.detected & sampling.with_model_error)[:, None, None]
+    error = torch.zeros_like(precisions[:, 0])
+    if sampling.with_model_error and likelihood.has_model_error:
+        state_error = with_geometry_errors(setup, maxima[:, :1, :3], likelihood.state_error)
+        error = point_error(setup, maxima[:, :1, :3], found.information[:, 0], state_error)
+        error = error * solution.diagnosis.detected[:, None, None]
     peaks = GaussianProposal.of(
         _moved_into_the_box(position_prior, centres, precisions, error), precisions, sampling.at_each_peak
     )
@@ -141,7 +142,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
         (too_few_points, Status.NOT_CONVERGED),
     ]
     status = likelihood.status
-    if isinstance(likelihood, EchoLikelihood):
+    if likelihood.among_echoes:
         # The Bayes factor replaces the test of ml, which lacks the prior and can take an echo for a beam's path.
         detected = log_odds > _DETECTION_LOG_ODDS
         status = status.masked_fill((status == Status.NO_RIS_PATH) & detected & ~too_few_points, int(Status.OK))

@@ -6,6 +6,7 @@ ties it to the position, since no real surface is calibrated to a fraction of a 
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,10 +17,12 @@ from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.bayes.gains import GainEquations, total
 from torchleo.estimators.bayes.ris_paths import RisPath, RisPaths
 from torchleo.estimators.correlation import correlate
+from torchleo.estimators.fix import Status
 from torchleo.estimators.ml.fitting import Fit
 from torchleo.estimators.ml.joint.reconciling import is_overdetermined
 from torchleo.estimators.ml.residual.diagnosis import scaled_information
 from torchleo.estimators.ml.solution import Solution
+from torchleo.estimators.model_error import has_model_error
 from torchleo.model.layout import surface_states
 from torchleo.model.rays import cast_rays, relative_amplitude
 from torchleo.model.state import DIRECT_DELAY, RATES
@@ -97,6 +100,9 @@ class Likelihood:
             self.echoes = self.echoes & ~self.direct_missing
         self.state_error = solution.state_error(self._expects_disturbance()) * detected[..., None]
         """The covariance by which the model's faults move the state."""
+        self.has_model_error = has_model_error(setup)
+        self.among_echoes = False
+        """Whether it allows for echoes, and so gives a Bayes factor for the RIS path."""
         self.status = diagnosis.status
         self.geometry_status = solution.fix.status
         """Holds a status of `NO_POSITION` where that applies."""
@@ -110,7 +116,33 @@ class Likelihood:
         )
         apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
         explained = explained + direct
-        return Scores(explained + price - self.echoes * apart, explained, torch.full_like(explained, -torch.inf))
+        return Scores(explained + price - self.echoes * apart, explained, self._log_detection(points, paths))
+
+    def _allow_for_echoes(self, echo_power: Float64[Tensor, "frames 1"], fading: Float64[Tensor, "frames 1"]) -> None:
+        """`echo_power` is theirs over the direct path's, and `fading` that of the `StaticChannel`."""
+        diagnosis = self.solution.diagnosis
+        self.among_echoes, self.status = True, diagnosis.status_among_echoes
+        # Echoes fade the static channel, so its energy is a rougher guide to what lights the surface.
+        self.gain_variance = self.gain_variance + echo_power
+        self.direct_amplitude = self.direct_amplitude * fading.sqrt()
+        # Among echoes `ml` may lack a position only because it misplaces the direct path.
+        has_angles = (self.solution.fix.azimuth_std + self.solution.fix.elevation_std).isfinite()
+        misplaced = diagnosis.echoes & has_angles & (self.geometry_status == Status.DEGENERATE)
+        self.geometry_status = self.geometry_status.masked_fill(misplaced, int(Status.OK))
+
+    def _log_detection(self, points: Tensor, paths: list[RisPath]) -> Float64[Tensor, "frames points"]:
+        """An echo could pass for the static part of a RIS path, so only the dynamic component may detect one."""
+        if not self.among_echoes:
+            return torch.full_like(points[..., 0], -torch.inf)
+        dynamic = GainEquations(
+            [path.dynamic_correlation / self.noise for path in paths],
+            [path.dynamic_energy / self.noise for path in paths],
+            {},
+        )
+        apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / self.delay_variance
+        log_density = -(apart + (math.tau * self.delay_variance).log()) / 2
+        amplitudes = [self.direct_amplitude * path.amplitude for path in paths]
+        return total([*dynamic.marginal(amplitudes, self.gain_variance), log_density])
 
     def _expects_disturbance(self) -> Bool[Tensor, " frames"]:
         return self.solution.diagnosis.echoes

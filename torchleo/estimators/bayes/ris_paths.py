@@ -13,7 +13,7 @@ from torchleo.estimators.ml.solution import SurfaceFit
 from torchleo.geometry.surface import cosines_of
 from torchleo.model.motion import profile_with_motion
 from torchleo.model.rays import cast_rays, relative_amplitude
-from torchleo.model.state import extra_path_at_mid_frame
+from torchleo.model.state import COSINES, RIS_DELAY, extra_path_at_mid_frame
 from torchleo.model.wavefront import surface_response
 from torchleo.signal.bands import WeightedBands
 from torchleo.signal.snapshot import slow_time_response
@@ -44,6 +44,8 @@ class RisPaths:
     ) -> None:
         self.snapshot, self.rates, setup = surface.snapshot, rates, surface.snapshot.setup
         self.profile, self.energy_table = setup.ris_profile, surface.energy_table
+        self.bias: Float64[Tensor, "frames 1 state"] | None = None
+        """By how much the path's delay and cosines seem to exceed the true ones."""
         if setup.moving:
             self.profile = profile_with_motion(setup, surface.fit.state)[:, 0].where(detected[..., None], self.profile)
             self.energy_table = energy_table_of(self.snapshot, self.profile)
@@ -61,8 +63,10 @@ class RisPaths:
         """The path that each point would have."""
         snapshot, setup = self.snapshot, self.snapshot.setup
         rays = cast_rays(setup, points[..., :3])
-        cosines = cosines_of(rays.departure)
-        ris = snapshot.band_response(points[..., 3] + extra_path_at_mid_frame(setup, rays), dtype)
+        cosines, delay_m = cosines_of(rays.departure), points[..., 3] + extra_path_at_mid_frame(setup, rays)
+        if self.bias is not None:
+            cosines, delay_m = cosines + self.bias[..., COSINES], delay_m + self.bias[..., RIS_DELAY]
+        ris = snapshot.band_response(delay_m, dtype)
         steering_vector = surface_response(setup, cosines, rays.distance.reciprocal(), dtype)
         steered = steering_vector @ self.rows.to(dtype)
         if isinstance(snapshot.bands, WeightedBands):

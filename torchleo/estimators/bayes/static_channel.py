@@ -5,15 +5,17 @@ Everything here is in noise standard deviations, and delays are in metres from t
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import torch
 from jaxtyping import Complex, Complex128, Float64
 from torch import Tensor
 from torch.nn import functional
 
-from torchleo.core.phases import phasor, squared_norm, unit_norm
-from torchleo.estimators.ml.solution import Solution
+from torchleo.core.phases import phasor, power, squared_norm, unit_norm
+from torchleo.estimators.ml.solution import JudgedFit
 from torchleo.model.layout import layout_of
+from torchleo.signal.bands import Bands
 
 # The cost grows as the cube of the bands. This many tell delays apart over as many resolution cells.
 _MOST_BANDS = 40
@@ -40,11 +42,17 @@ class StaticChannel:
     """The matched filters that make each band from the snapshot's coordinates."""
 
     @classmethod
-    def of(cls, solution: Solution, anchor: Float64[Tensor, "frames state"], static_data: Tensor) -> "StaticChannel":
+    def of(
+        cls,
+        whole: JudgedFit,
+        surfaces: Sequence[JudgedFit],
+        anchor: Float64[Tensor, "frames state"],
+        static_data: Tensor,
+    ) -> "StaticChannel":
         """From the static component in the snapshot's coordinates. `anchor` holds the paths' delays."""
-        snapshot, best, diagnosis = solution.snapshot, solution.best, solution.diagnosis
+        snapshot, best, diagnosis = whole.snapshot, whole.fit, whole.diagnosis
         bands, delays = snapshot.bands, anchor[:, layout_of(snapshot.setup).delays]
-        group = bands.size // bands.count * math.ceil(bands.count / _MOST_BANDS)
+        group = bands.size // bands.count * bands_joined(bands)
         response, slope = (_grouped(part, group) for part in bands.response_and_slope(delays, snapshot.focus[:, None]))
         matched = unit_norm(response[:, 0]).conj()
         response, slope = ((part * matched[:, None]).sum(-1) for part in (response, slope))
@@ -57,7 +65,7 @@ class StaticChannel:
         ris = (scale * best.gains[:, 0, 1:] * relative.sum(-1) / math.sqrt(relative.shape[-1]))[..., None] * response[
             :, 1:
         ]
-        dynamic_energy = torch.stack([one.diagnosis.dynamic_energy for one in solution.surfaces], 1)
+        dynamic_energy = torch.stack([one.diagnosis.dynamic_energy for one in surfaces], 1)
         doubt = (_FITTED_NUMBERS * diagnosis.effective_noise[:, None] / dynamic_energy.clamp_min(1e-100)).clamp_max(1)
         axes, static_energy = unit_norm(torch.stack([response[:, 1:], slope[:, 1:]], 1)), squared_norm(ris)
         return cls(
@@ -75,6 +83,11 @@ class StaticChannel:
         """Of the direct path and its echoes together, over the noise variance."""
         return squared_norm(self.data - self.ris).clamp_min(1.0)
 
+    @property
+    def fading(self) -> Float64[Tensor, " frames"]:
+        """`energy` over that at the delay of the direct path."""
+        return self.energy / power(((self.data - self.ris) * self.direct).sum(-1)).clamp_min(1.0)
+
     def combined(self, coordinates: Complex[Tensor, "frames points size"]) -> Complex[Tensor, "frames points bands"]:
         """Other vectors of the snapshot's coordinates, in these bands and units."""
         terms = _grouped(coordinates, self.combiner.shape[-1]) * self.combiner[:, None].to(coordinates.dtype)
@@ -85,6 +98,11 @@ class StaticChannel:
     ) -> Complex[Tensor, "frames delays bands"]:
         """The phasors that move a path at each of these delays to zero."""
         return phasor(delay_m[..., None] * self.wavenumbers[:, None], dtype)
+
+
+def bands_joined(bands: Bands) -> int:
+    """How many of a snapshot's bands make one of its static channel."""
+    return math.ceil(bands.count / _MOST_BANDS)
 
 
 def _grouped(coordinates: Tensor, group: int) -> Tensor:

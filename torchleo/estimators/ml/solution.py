@@ -14,13 +14,21 @@ from torchleo.signal.snapshot import Snapshot
 
 
 @dataclasses.dataclass(frozen=True)
-class SurfaceFit:
-    """The direct path and the path through one surface."""
+class JudgedFit:
+    """One fit for each frame of a snapshot, and what its residual shows."""
 
     snapshot: Snapshot
-    """Its setup has this surface alone, and the fitted paths of any others are subtracted."""
     fit: Fit
     diagnosis: Diagnosis
+
+
+@dataclasses.dataclass(frozen=True)
+class SurfaceFit(JudgedFit):
+    """The direct path and the path through one surface.
+
+    The snapshot's setup has this surface alone, and the fitted paths of any others are subtracted.
+    """
+
     energy_table: Complex64[Tensor, "frames x_lags z_lags"]
     bounce_error: Float64[Tensor, "frames state state"]
     """The covariance that the unknown gain of the ground bounce adds to the state."""
@@ -53,6 +61,11 @@ class Fits:
     """Whether a distant peak is nearly as likely."""
     positions: Float64[Tensor, "frames points 3"] | None
     """With several surfaces, those of `best`, `with_echoes` and the `candidates`. With one, a state implies its own."""
+
+    @property
+    def whole(self) -> JudgedFit:
+        """The best fit of all paths together."""
+        return JudgedFit(self.snapshot, self.best, self.diagnosis)
 
     @property
     def candidates(self) -> Fit:

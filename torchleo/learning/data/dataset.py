@@ -13,6 +13,7 @@ from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_SNR_DB, check_bytes
 from torchleo.core.processes import current_team
 from torchleo.core.streams import Stream
+from torchleo.learning.data.sources import LabelledFrames, RandomScenario
 from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.simulator.scene import frame_bytes_of
@@ -20,7 +21,7 @@ from torchleo.simulator.sequence import by_user
 from torchleo.simulator.shortcut import snapshots_of
 from torchleo.simulator.simulation import draw_channel, render_frames
 
-ScenarioLike = Scenario | str | os.PathLike[str]
+ScenarioLike = Scenario | str | os.PathLike[str] | RandomScenario | LabelledFrames
 # A judgement: more workers than any DataLoader is given.
 _MAX_WORKERS = 1024
 # Each pass over an endless stream starts this many steps after the last: more than any run takes.
@@ -68,8 +69,10 @@ class SimulatedDataset(IterableDataset):
         device: torch.device | str | None = "cpu",
         transform: Callable[[Any, Truth], Any] | None = None,
     ) -> None:
-        several = isinstance(scenario, list | tuple)
-        self.scenarios = [Scenario.load(one) for one in (scenario if several else [scenario])]  # type: ignore[union-attr, arg-type]
+        listed = scenario if isinstance(scenario, Sequence) and not isinstance(scenario, str) else [scenario]
+        self.scenarios = [
+            one if isinstance(one, RandomScenario | LabelledFrames) else Scenario.load(one) for one in listed
+        ]
         self.snr_db = tuple(snr_db) if isinstance(snr_db, list | tuple) else (snr_db, snr_db)
         if not (len(self.snr_db) == 2 and -MAX_SNR_DB <= self.snr_db[0] <= self.snr_db[1] <= MAX_SNR_DB):
             raise InputError(f"snr_db must be a value, or a range from low to high, within ±{MAX_SNR_DB:g}")
@@ -79,10 +82,10 @@ class SimulatedDataset(IterableDataset):
             raise InputError(f"output is {output!r}; choose snapshots or frames")
         if split not in ("train", "validation", "test"):
             raise InputError(f"split is {split!r}; choose train, validation or test")
-        for one in self.scenarios:
-            size = frame_bytes_of(one, with_samples=output == "frames")
-            check_bytes(batch_size * size, f"a batch of {batch_size}", "make batch_size smaller")
         self.batch_size, self.output, self.steps, self.transform = batch_size, output, steps, transform
+        for one in self.scenarios:
+            if isinstance(one, Scenario):
+                self._check_size(one)
         self.first_step, self.repeat = first_step, repeat
         self.stream = Stream(seed, split, 0, 2**62, resolve_device(device))
         team = current_team()
@@ -113,12 +116,22 @@ class SimulatedDataset(IterableDataset):
     @torch.no_grad()
     def batch(self, number: int) -> Any:
         """Batch `number` of the stream."""
-        scenario = self.scenarios[number % len(self.scenarios)]
+        source = self.scenarios[number % len(self.scenarios)]
         stream = self.stream[number * self.batch_size : (number + 1) * self.batch_size]
-        snr_db = by_user(scenario, stream).uniform("snr", low=self.snr_db[0], high=self.snr_db[1])
-        scene = draw_channel(scenario, stream, snr_db)
-        observed = (render_frames if self.output == "frames" else snapshots_of)(scenario, scene, stream)
-        return (observed, scene.truth) if self.transform is None else self.transform(observed, scene.truth)
+        pair = source.batch(stream) if isinstance(source, LabelledFrames) else self._simulated(number, source, stream)
+        return pair if self.transform is None else self.transform(*pair)
+
+    def _simulated(self, number: int, source: Scenario | RandomScenario, stream: Stream) -> tuple[Any, Truth]:
+        low, high = self.snr_db
+        if isinstance(source, RandomScenario):
+            (low, high), source = source.snr_db or self.snr_db, source.drawn(self.stream, number)
+            self._check_size(source)
+        scene = draw_channel(source, stream, by_user(source, stream).uniform("snr", low=low, high=high))
+        return (render_frames if self.output == "frames" else snapshots_of)(source, scene, stream), scene.truth
+
+    def _check_size(self, scenario: Scenario) -> None:
+        size = frame_bytes_of(scenario, with_samples=self.output == "frames")
+        check_bytes(self.batch_size * size, f"a batch of {self.batch_size}", "make batch_size smaller")
 
     def _steps_of_pass(self, passes: int) -> range:
         """The steps of the pass that follows `passes` others. A first pass that starts midway is shorter."""

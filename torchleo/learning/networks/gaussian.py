@@ -52,19 +52,19 @@ class Gaussian(Batch):
 class Perceptron(nn.Module):
     """A residual multilayer perceptron with layer normalisation and gated linear units. Its outputs start at zero."""
 
-    def __init__(self, inputs: int, width: int, depth: int) -> None:
+    def __init__(self, inputs: int, width: int, depth: int, outputs: int = OUTPUTS) -> None:
         super().__init__()
         self.first = nn.Linear(inputs, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width))
             for _ in range(depth)
         )
-        self.last = nn.Linear(width, OUTPUTS)
+        self.last = nn.Linear(width, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[frames, inputs] → [frames, OUTPUTS]."""
+        """[..., inputs] → [..., outputs]."""
         hidden = self.first(features.nan_to_num(0.0, 0.0, 0.0).clamp(-10, 10).float())
         for block in self.blocks:
             hidden = hidden + block(hidden)

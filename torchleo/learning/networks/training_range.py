@@ -19,8 +19,8 @@ from torchleo.simulator.scene import draw_scene
 
 Ranges = Mapping[str, tuple[float, float]]
 
-# Geometries drawn from each scenario, and the share of each span that is added at its ends. The numbers are judgements.
-_PROBES, _PROBES_AT_ONCE = 2048, 128
+# Geometries drawn from each scenario and from all, and the share of each span that is added at its ends: judgements.
+_PROBES, _MOST_PROBES, _PROBES_AT_ONCE = 2048, 32768, 128
 _MARGIN = 0.03
 # Fading moves a frame's own SNR about the nominal one. The allowance is a judgement.
 _SNR_MARGIN_DB = 6.0
@@ -63,12 +63,13 @@ def conditions(setup: Setup, grid: ResourceGrid) -> dict[str, Tensor | float]:
     }
 
 
-def training_range(scenarios: Iterable[Scenario], snr_db: tuple[float, float], seed: int) -> Ranges:
+def range_of_scenarios(scenarios: Iterable[Scenario], snr_db: tuple[float, float], seed: int) -> Ranges:
     """The span of each condition over draws from the scenarios, with a small margin."""
     stream = Stream(seed, "range", 0, _PROBES, torch.device("cpu"))
     seen: dict[str, list[Tensor]] = {}
-    for scenario in dict.fromkeys(scenarios):
-        for start in range(0, _PROBES, _PROBES_AT_ONCE):
+    distinct = dict.fromkeys(scenarios)
+    for scenario in distinct:
+        for start in range(0, min(_PROBES, _MOST_PROBES // len(distinct) + 1), _PROBES_AT_ONCE):
             setup = draw_scene(scenario, stream[start : start + _PROBES_AT_ONCE]).setup
             for name, value in conditions(setup, grid_of(scenario)).items():
                 seen.setdefault(name, []).append(torch.as_tensor(value, dtype=torch.float64).flatten())

@@ -18,11 +18,13 @@ from torchleo.learning.networks.tensor_files import TensorFile, read_tensors, wr
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1 import refinement as refinement_1
 from torchleo.learning.networks.v1 import regression as regression_1
+from torchleo.learning.networks.v2.refinement.network import Refinement
 from torchleo.scenario.section import AnyCase, Section, Whole
 from torchleo.signal.snapshot import Snapshot
 
 _NETWORKS: dict[tuple[str, int], Callable[[int, int], Network]] = {
     ("refinement", 1): refinement_1.Refinement,
+    ("refinement", 2): Refinement,
     ("regression", 1): regression_1.Regression,
 }
 _KIND = "torchleo weights"

@@ -7,6 +7,8 @@ from torchleo.core.plotting import new_figure, save_figure
 
 _PANELS = {
     "validation_loss": "Negative log-likelihood",
+    "direct_delay_loss": "Of the direct path's delay",
+    "ris_path_loss": "Of the RIS path",
     "mse_over_bound": "Position MSE / bound²",
     "coverage": "Truth within the 95% region",
 }
@@ -21,8 +23,9 @@ def draw_learning_curve(logs: Path, path: Path) -> None:
                 # A kill can cut the last row short.
                 for name in (name for name in _PANELS if row.get(name) and None not in row.values()):
                     series[name][int(row["step"]) + 1] = float(row[name])
-    figure, panels = new_figure(1, len(_PANELS), size=(9.0, 2.8))
-    for axes, (name, label) in zip(panels, _PANELS.items(), strict=True):
+    shown = {name: label for name, label in _PANELS.items() if series[name] or name == "validation_loss"}
+    figure, panels = new_figure(1, len(shown), size=(3.0 * len(shown), 2.8))
+    for axes, (name, label) in zip(panels, shown.items(), strict=True):
         steps = sorted(series[name])
         axes.plot(steps, [series[name][step] for step in steps], marker="o", markersize=3)
         axes.set(xlabel="Step", ylabel=label)

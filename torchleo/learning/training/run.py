@@ -16,9 +16,10 @@ from torchleo.core.processes import Team, join_team
 from torchleo.core.progress import Progress, reporting
 from torchleo.learning.data.datamodule import SimulatedDataModule
 from torchleo.learning.networks.network import Network
-from torchleo.learning.networks.training_range import training_range
+from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.weights import Architecture, TrainedNetwork, shipped_weights
 from torchleo.learning.training.checkpoints import copy_to_all, saved_step
+from torchleo.learning.training.coverage import training_range
 from torchleo.learning.training.learning_curve import draw_learning_curve
 from torchleo.learning.training.module import Training
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run
@@ -49,13 +50,13 @@ def train(
     """
     reporter = reporting(progress, "steps")
     settings, folder, out = Recipe.load(recipe, overrides), Path(recipe).parent, Path(out)
-    scenarios, chosen = settings.scenarios(folder), resolve_device(device)
+    sources, chosen = settings.opened(folder), resolve_device(device)
     weights, checkpoint = out / "weights.safetensors", out / "checkpoint.safetensors"
-    architecture, network = _starting_network(settings, folder)
-    ranges = training_range(scenarios, settings.snr_db, settings.seed)
-    description = describe_run(settings, scenarios)
+    architecture, network, earlier = _starting_network(settings, folder)
+    ranges = training_range(network, sources, settings, earlier)
+    description = describe_run(settings, sources)
     data = SimulatedDataModule(
-        scenarios,
+        sources,
         settings.snr_db,
         settings.batch_size,
         validation_steps=settings.validation_batches,
@@ -91,14 +92,15 @@ def _validation_examples(data: SimulatedDataModule) -> Iterator[Batch]:
         yield example.to("cpu")
 
 
-def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Network]:
+def _starting_network(recipe: Recipe, folder: Path) -> tuple[Architecture, Network, Ranges]:
+    """With the range that it has been trained on so far."""
     if recipe.start_from is not None:
         shipped = recipe.start_from == "shipped"
         start = TrainedNetwork.load(shipped_weights(recipe.network.kind) if shipped else folder / recipe.start_from)
-        return start.architecture, start.network
+        return start.architecture, start.network, start.ranges
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
-        return recipe.network, recipe.network.build(recipe.format_version)
+        return recipe.network, recipe.network.build(recipe.format_version), {}
 
 
 def _claim_folder(team: Team, out: Path, checkpoint: Path, description: str, overwrite: bool) -> bool:

@@ -21,6 +21,7 @@ from torchleo.geometry.surface import element_offsets, per_axis
 from torchleo.model.motion import profile_with_motion
 from torchleo.model.state import COSINES, CURVATURE, RATES, RIS_DELAY
 from torchleo.model.wavefront import surface_response
+from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, slow_time_response
 
 # The field's power in one resolution cell, over the path's, is log-uniform between these.
@@ -78,11 +79,9 @@ class Disturbance(Batch):
         relative = outputs / gain.abs().clamp_min(1e-100)[..., None]
         quadrature = (_of_fitted_modes(relative)[:, None] @ to_state)[:, 0].imag
         likelihoods = torch.stack([of_delay, of_direction, of_direction], 1)
-        information = fit.information[:, 0].diagonal(dim1=-2, dim2=-1)
-        share = information.new_zeros(len(information), 2, information.shape[-1])
-        if snapshot.setup.near_field:
-            share[..., CURVATURE] = information[:, COSINES] / (2 * information[:, CURVATURE, None])
-        return cls(likelihoods, covariance, quadrature, _of_fitted_modes(strength), share)
+        return cls(
+            likelihoods, covariance, quadrature, _of_fitted_modes(strength), _curvature_share(snapshot.setup, fit)
+        )
 
     def covariance(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
         """Of the error that the field causes in the state. Unless one is `expected`, the residual must prove it."""
@@ -98,8 +97,7 @@ class Disturbance(Batch):
         covariance = covariance + _ON_QUADRATURE * quadrature[:, :, None] * quadrature[:, None]
         identity = torch.eye(self.curvature_share.shape[-1], dtype=torch.float64, device=levels.device)
         place = torch.cat([identity[RIS_DELAY, None], identity[COSINES]])
-        of_curvature = (covariance.diagonal(dim1=-2, dim2=-1)[:, None, 1:] @ self.curvature_share).mT * identity
-        return (place.mT @ covariance @ place + of_curvature).nan_to_num(0.0, 0.0, 0.0)
+        return _with_curvature(self.curvature_share, place.mT @ covariance @ place).nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,6 +109,23 @@ class NoDisturbance(Batch):
     def covariance(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
         """Zero."""
         return self.zeros
+
+
+def with_curvature(setup: Setup, fit: Fit, covariance: Tensor) -> Float64[Tensor, "frames state state"]:
+    """The covariance that a field gives the state, with the curvature's variance filled in from the cosines'."""
+    return _with_curvature(_curvature_share(setup, fit), covariance) if setup.near_field else covariance
+
+
+def _curvature_share(setup: Setup, fit: Fit) -> Float64[Tensor, "frames 2 state"]:
+    information = fit.information[:, 0].diagonal(dim1=-2, dim2=-1)
+    share = information.new_zeros(len(information), 2, information.shape[-1])
+    if setup.near_field:
+        share[..., CURVATURE] = information[:, COSINES] / (2 * information[:, CURVATURE, None])
+    return share
+
+
+def _with_curvature(share: Tensor, covariance: Tensor) -> Tensor:
+    return covariance + (covariance.diagonal(dim1=-2, dim2=-1)[:, None, COSINES] @ share)[:, 0].diag_embed()
 
 
 def _modes(snapshot: Snapshot, state: Float64[Tensor, "frames 1 state"]) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,56 @@
+"""The likelihood of `bayes`, with a network's correction in place of the classical allowance for echoes and flaws."""
+
+from torch import Tensor
+from torch.nn import functional
+
+from torchleo.estimators.bayes.gains import GainEquations
+from torchleo.estimators.bayes.likelihood import Likelihood, Peaks
+from torchleo.estimators.bayes.ris_paths import RisPath
+from torchleo.estimators.bayes.static_channel import StaticChannel
+from torchleo.estimators.correction import Correction
+from torchleo.estimators.ml.solution import Solution
+from torchleo.model.layout import joined_covariance, surface_states
+from torchleo.model.state import DIRECT_DELAY
+
+
+class CorrectedLikelihood(Likelihood):
+    """Each point is scored by the paths that it would seem to have: its own, plus the bias of the fit."""
+
+    def __init__(self, solution: Solution, correction: Correction) -> None:
+        super().__init__(solution)
+        setup, diagnosis = self.snapshot.setup, solution.diagnosis
+        if setup.expects_echoes:
+            fading = StaticChannel.of(solution.whole, solution.surfaces, self.anchor, self.static_data).fading
+            self._allow_for_echoes(correction.echo_share[:, None], fading.where(correction.of_direct_path, 1)[:, None])
+
+        # The network's covariance holds all that the flaws add to the noise.
+        self.noise = diagnosis.noise.where(correction.of_ris_paths, diagnosis.effective_noise)[:, None]
+        bounces = joined_covariance(setup, [one.bounce_error for one in solution.surfaces])
+        corrected = correction.of_ris_paths[:, None, None]
+        self.state_error = (correction.covariance + bounces).where(corrected, self.state_error)
+        self.has_model_error = True
+
+        # The echo model takes the direct path's delay from the network. The two-path model keeps its own, and errs.
+        self._given = self.echoes[:, 0] & correction.of_direct_path
+        kept, self._bias = correction.of_direct_path & correction.of_ris_paths & ~self._given, correction.bias.clone()
+        self._bias[:, DIRECT_DELAY] = (self.anchor[:, DIRECT_DELAY] - correction.delay) * kept
+        self.state_error[:, DIRECT_DELAY, DIRECT_DELAY] += correction.echo_variance * kept
+        self.anchor = self.anchor.clone()
+        self.anchor[:, DIRECT_DELAY] = correction.delay.where(self._given | kept, self.anchor[:, DIRECT_DELAY])
+        variance = correction.noise_variance + correction.echo_variance
+        self.delay_variance = variance.where(self._given, self.delay_variance[:, 0])[:, None]
+        for surface, bias in zip(self.surfaces, surface_states(setup, self._bias[:, None]), strict=True):
+            surface.bias = bias
+
+    def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
+        return super()._terms(points + functional.pad(self._bias[:, None, DIRECT_DELAY, None], (3, 0)), paths)
+
+    def peaks(self) -> Peaks:
+        """The fits of `ml`, corrected."""
+        state, information, position = super().peaks()
+        gained = (self.solution.diagnosis.effective_noise / self.noise[:, 0])[:, None, None, None]
+        state, information, given = state - self._bias[:, None], information * gained, self._given[:, None]
+        state[..., DIRECT_DELAY] = self.anchor[:, DIRECT_DELAY, None].where(given, state[..., DIRECT_DELAY])
+        own = information[..., DIRECT_DELAY, DIRECT_DELAY]
+        information[..., DIRECT_DELAY, DIRECT_DELAY] = self.delay_variance.reciprocal().where(given, own)
+        return Peaks(state, information, position)
