@@ -38,7 +38,7 @@ from torchleo.signal.surface import numbered
 from torchleo.simulator.prior import with_prior
 from torchleo.surfaces.calibration.result import Calibration
 
-EstimatorLike = str | Callable[[Frames], Any]
+EstimatorLike = str | os.PathLike[str] | Callable[[Frames], Any]
 BUILT_IN = ("paper", "ml", "bayes", "learned", "regression", "prior")
 # Noise takes an estimate this far past a limit that holds less than once in 10⁶.
 _LIMIT_SIGMAS = 5.0
@@ -92,8 +92,9 @@ def locate(
     On the CPU, an `ok` fix whose CFO or clock bias is past its limit also gets an `InputWarning`.
 
     Args:
-        estimator: "ml" (the default), "paper", "bayes", "learned", "regression" or "prior"; or your own, as a
-            callable or as "module:name", that takes `Frames` and returns a `Fix` or positions [frames, 3].
+        estimator: "ml" (the default), "paper", "bayes", "learned", "regression" or "prior"; the path of a
+            .safetensors file from `train`; or your own, as a callable or as "module:name", that takes `Frames` and
+            returns a `Fix` or positions [frames, 3].
         max_cfo_ppm, max_extra_path, max_speed: replace the limits in `frames.setup.search`.
         scenario: gives the frames its prior, which `bayes`, `learned`, `regression` and `prior` need.
         checkpoint: your own weights for "learned", which is then the default.
@@ -200,6 +201,8 @@ def resolve(estimator: EstimatorLike, checkpoint: str | os.PathLike[str] | None 
     """The estimator that a name or a callable stands for. `checkpoint` replaces the weights of "learned"."""
     if isinstance(estimator, Estimator):
         return estimator
+    if isinstance(estimator, str | os.PathLike) and is_weights_file(estimator):
+        return _of_network(TrainedNetwork.load(os.fspath(estimator).strip()))
     if not isinstance(estimator, str) or ":" in estimator:
         function = imported(estimator) if isinstance(estimator, str) else estimator
         if not callable(function):
@@ -213,13 +216,23 @@ def resolve(estimator: EstimatorLike, checkpoint: str | os.PathLike[str] | None 
         case "bayes":
             return Estimator(posterior_mean, "snapshot", operator.attrgetter("bayes"))
         case "learned":
-            network = _shipped("refinement") if checkpoint is None else TrainedNetwork.load(checkpoint)
-            return Estimator(network, "snapshot", network.of_stages)
+            return _of_network(_shipped("refinement") if checkpoint is None else TrainedNetwork.load(checkpoint))
         case "regression":
-            return Estimator(_shipped("regression"), "snapshot", _shipped("regression").of_stages)
+            return _of_network(_shipped("regression"))
         case "prior":
             return Estimator(prior_mean, "setup")
     raise InputError(f"unknown estimator {estimator!r}; {suggestion(estimator, BUILT_IN)} Your own is module:name")
+
+
+def is_weights_file(estimator: object) -> bool:
+    """Whether an estimator is given by the path of its weights."""
+    return isinstance(estimator, os.PathLike) or (
+        isinstance(estimator, str) and estimator.strip().lower().endswith(".safetensors")
+    )
+
+
+def _of_network(network: TrainedNetwork) -> Estimator:
+    return Estimator(network, "snapshot", network.of_stages)
 
 
 @functools.cache

@@ -135,7 +135,9 @@ def test_the_prediction_finds_frames_that_are_too_weak_alone_and_spares_the_grid
     scenario, searched = scenario_of("street", 3, {"user.position": [-4, 12, 1.5], "radio.symbols": 64}), []
     frames, truth = torchleo.simulate(scenario, 3 * 8, [60, 60, 44] * 8)
     everywhere = tracker.search_everywhere
-    monkeypatch.setattr(tracker, "search_everywhere", lambda part: searched.append(len(part)) or everywhere(part))
+    monkeypatch.setattr(
+        tracker, "search_everywhere", lambda part, *rest: searched.append(len(part)) or everywhere(part, *rest)
+    )
     fix = torchleo.track(frames, Motion(max_speed=0))
     assert torchleo.locate(frames[2::3]).ok.sum() <= 2 and fix.ok[2::3].sum() >= 6 and searched == [8, 8]
     assert sigmas(fix, truth).max() < 4.5

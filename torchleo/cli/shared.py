@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 SNR_HELP = (
     "The whole frame's signal energy over one sample's noise variance: 57.1 dB above a sample's SNR at Table I size."
 )
-ESTIMATORS_HELP = "paper, ml, bayes, learned, regression, prior, or your own as module:name"
+ESTIMATORS_HELP = "paper, ml, bayes, learned, regression, prior, a weights file, or your own as module:name"
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A preset, or a TOML file.")]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; may be repeated.")

@@ -20,7 +20,6 @@ from torchleo.core.processes import join_team
 from torchleo.core.text import rows_of
 from torchleo.estimators.fix import Fix
 from torchleo.fusion.fusing import FrameReport
-from torchleo.fusion.tracking.dynamics import Motion
 from torchleo.fusion.tracking.tracker import Tracker
 from torchleo.io.reading import FrameFile
 from torchleo.io.sigmf.recording import GEOMETRY_SUFFIXES
@@ -78,7 +77,7 @@ def locate_files(
 def track_files(
     sources: list[Path],
     prepare: Callable[[Frames], Frames],
-    motion: Motion,
+    tracker: Tracker,
     smooth: bool,
     layout: str | None,
     as_json: bool,
@@ -87,7 +86,7 @@ def track_files(
     overwrite: bool,
 ) -> None:
     """Write the fixes of files that go on one from another. The rest depend on a damaged file, so it ends the run."""
-    paths, tracker, sketch = _paths_to_read(sources, out, overwrite), Tracker(motion, smooth=smooth), None
+    paths, sketch = _paths_to_read(sources, out, overwrite), None
     if plot is not None:
         # Matplotlib takes a while to import.
         from torchleo.core.plotting import save_figure

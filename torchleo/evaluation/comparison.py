@@ -17,7 +17,7 @@ from torchleo.estimators.paper.estimator import covers
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job, Record
 from torchleo.evaluation.results import Results
-from torchleo.evaluation.sequences import TRACKERS, SequenceJob, SequenceResults
+from torchleo.evaluation.sequences import TRACKERS, SequenceJob, SequenceResults, Tracking, tracker_named
 from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
@@ -27,6 +27,7 @@ from torchleo.simulator.simulation import frame_stream
 
 # Memory for one estimator's errors on one frame: about 14 float64 numbers, and a judged allowance for copies.
 _RECORD_BYTES = 512
+_WITH_CHECKPOINT = ("learned", *(f"learned-{name}" for name in TRACKERS))
 
 
 def evaluate(
@@ -54,6 +55,7 @@ def evaluate(
         estimators: what `locate` takes, or a mapping from your own names to that. By default paper, ml, bayes,
             learned and prior, less those that need a prior or a grid that the scenario does not give.
             On a sequence a trial is a user, and the default is ml with "filter" and "smoother" of `track`.
+            There are also "learned-filter" and "learned-smoother". To compare networks, list their weights files.
         snr_db, tx_power_dbm, trials: replace the scenario's sweep.
         seed: chooses the frames. Frame i of a seed is always the same.
         device: where to compute. By default CUDA if there is one.
@@ -79,11 +81,10 @@ def evaluate(
     chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
     records = scenario.sweep.trials * scenario.frames_per_user * len(job.levels) * len(job.estimators)
     check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
-    networks = {name: one.function for name, one in job.estimators.items() if isinstance(one.function, TrainedNetwork)}
     details: dict[str, object] = {
         "estimators": list(job.estimators),
         "shortcut": job.shortcut,
-        "weights": {name: _weights_hash(one) for name, one in networks.items()},
+        "weights": {name: found for name, one in job.estimators.items() if (found := _weights_hash(one))},
     }
     if (profiles := profile_fingerprint(scenario)) is not None:
         details["profiles"] = profiles
@@ -119,20 +120,24 @@ def _estimators_by_name(
         if shortcut or not covers(numerology_of(scenario), grid_of(scenario)):
             estimators = estimators[1:]
     if not isinstance(estimators, Mapping):
-        listed = [estimators] if isinstance(estimators, str) or callable(estimators) else list(estimators)
-        names = [
-            one.strip() if isinstance(one, str) else getattr(one, "__name__", type(one).__name__) for one in listed
-        ]
+        listed = [estimators] if isinstance(estimators, str | os.PathLike) or callable(estimators) else list(estimators)
+        names = [_name_of(one) for one in listed]
         if len(set(names)) < len(names):
             raise InputError(f"two estimators have the same name among {', '.join(names)}")
         estimators = dict(zip(names, listed, strict=True))
     if not estimators:
         raise InputError("name at least one estimator")
-    if checkpoint is not None and not any(str(one).strip().lower() == "learned" for one in estimators.values()):
+    if checkpoint is not None and not any(str(one).strip().lower() in _WITH_CHECKPOINT for one in estimators.values()):
         raise InputError("a checkpoint holds weights for the learned estimator, which is not among those chosen")
-    return {
-        name: TRACKERS.get(str(one).strip().lower()) or resolve(one, checkpoint) for name, one in estimators.items()
-    }
+    return {name: tracker_named(one, checkpoint) or resolve(one, checkpoint) for name, one in estimators.items()}
+
+
+def _name_of(estimator: EstimatorLike) -> str:
+    if isinstance(estimator, str | os.PathLike):
+        name = os.fspath(estimator).strip()
+        # `train` gives all weights one name, so their folder tells them apart.
+        return name.removesuffix(".safetensors").removesuffix(f"{os.sep}weights")
+    return getattr(estimator, "__name__", type(estimator).__name__)
 
 
 def _check_shortcut(job: Job) -> None:
@@ -158,7 +163,12 @@ def _assembled(job: Job, packed: Mapping[int, bytes]) -> Record:
     return whole
 
 
-def _weights_hash(trained: TrainedNetwork) -> str:
+def _weights_hash(estimator: Estimator) -> str | None:
+    trained = estimator.function
+    if isinstance(trained, Tracking) and trained.checkpoint is not None:
+        trained = TrainedNetwork.load(trained.checkpoint)
+    if not isinstance(trained, TrainedNetwork):
+        return None
     weights = b"".join(tensor.cpu().numpy().tobytes() for _, tensor in sorted(trained.network.state_dict().items()))
     return hashlib.sha256(weights).hexdigest()[:16]
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -92,11 +93,32 @@ class Results:
                 rows.append({**names, "snr_db": float(snr_db), "ratio": float(ratio), "low": low, "high": high})
         return rows
 
+    def ratio(self, estimator: str, reference: str, statistic: str = "rmse", quantity: str = "position") -> np.ndarray:
+        """One estimator's "rmse", "median" or "p90" over another's, with its 95% interval from a paired bootstrap.
+
+        The result is [level, 3]: the ratio, and the interval's ends.
+        """
+        _require_among(self.estimators, estimator, reference)
+        _require_among(_STATISTICS, statistic)
+        _require_among(QUANTITIES, quantity)
+        pair = [self.estimators.index(estimator), self.estimators.index(reference)]
+        sizes = self.magnitudes[..., QUANTITIES.index(quantity)][..., pair]
+        by_user = sizes.reshape(len(sizes), -1, self.scenario.frames_per_user, 2)
+
+        def ratio_of(users: np.ndarray) -> np.ndarray:
+            found = _STATISTICS[statistic](by_user[:, users].reshape(sizes.shape), 1)
+            return found[:, 0] / found[:, 1]
+
+        with np.errstate(invalid="ignore", divide="ignore"):
+            resampled = np.stack([ratio_of(users) for users in self._resamples()], -1)
+            intervals = [_percentile_interval(level) for level in resampled]
+            return np.column_stack([ratio_of(np.arange(by_user.shape[1])), intervals])
+
     def column(self, name: str, estimator: str, quantity: str = "position") -> np.ndarray:
         """One column of `rows` for one estimator and quantity, as an array [level]."""
-        for word, choices in ((name, self.rows[0]), (estimator, self.estimators), (quantity, QUANTITIES)):
-            if word not in choices:
-                raise InputError(f"these results have no {word!r}; {suggestion(word, choices)}")
+        _require_among(self.rows[0], name)
+        _require_among(self.estimators, estimator)
+        _require_among(QUANTITIES, quantity)
         chosen = [row[name] for row in self.rows if (row["estimator"], row["quantity"]) == (estimator, quantity)]
         return np.array(chosen or [np.nan] * len(self.snr_db), dtype=float)
 
@@ -112,11 +134,13 @@ class Results:
         squares = squares.reshape(-1, self.scenario.frames_per_user, *squares.shape[1:]).mean(1)
         trials, finite = len(squares), np.isfinite(self._rmse)
         squares = np.where(finite, squares, 0).reshape(trials, -1)
-        generator = np.random.default_rng(self.seed)
-        draws = [
-            np.bincount(generator.integers(trials, size=trials), minlength=trials) @ squares for _ in range(_RESAMPLES)
-        ]
+        draws = [np.bincount(users, minlength=trials) @ squares for users in self._resamples()]
         return np.where(finite, np.sqrt(np.reshape(draws, (_RESAMPLES, *finite.shape)) / trials), np.inf)
+
+    def _resamples(self) -> Iterator[np.ndarray]:
+        """The trials of each bootstrap resample. All statistics get the same."""
+        generator, trials = np.random.default_rng(self.seed), self.magnitudes.shape[1] // self.scenario.frames_per_user
+        return (generator.integers(trials, size=trials) for _ in range(_RESAMPLES))
 
     def _row(self, estimator: int, level: int, quantity: int) -> dict[str, Any]:
         frames, sweep = self.frames, self.scenario.sweep
@@ -141,7 +165,7 @@ class Results:
             "trials": len(sizes),
             "rmse_low": low,
             "rmse_high": high,
-            "p90": float(np.quantile(sizes, 0.9, method="inverted_cdf")),
+            "p90": float(_ninetieth_percentile(sizes, 0)),
             "mcrb": bound("mcrb"),
             "flagged": float(1 - ok.mean()),
             "coverage": math.nan,
@@ -164,6 +188,23 @@ class Results:
 
 def _root_mean_square(values: np.ndarray, axis: int) -> np.ndarray:
     return np.sqrt(np.mean(values**2, axis))
+
+
+def _ninetieth_percentile(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.quantile(values, 0.9, axis, method="inverted_cdf")
+
+
+_STATISTICS: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
+    "rmse": _root_mean_square,
+    "median": np.median,
+    "p90": _ninetieth_percentile,
+}
+
+
+def _require_among(choices: Collection[str], *words: str) -> None:
+    for word in words:
+        if word not in choices:
+            raise InputError(f"these results have no {word!r}; {suggestion(word, choices)}")
 
 
 def _percentile_interval(resampled: np.ndarray) -> tuple[float, float]:

@@ -1,6 +1,8 @@
 """`evaluate` on sequences: a trial is one user's whole sequence, and the filter and the smoother are estimators."""
 
+import dataclasses
 import functools
+import os
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from torchleo.evaluation.results import Results
 from torchleo.fusion.tracking.bound import posterior_bounds
 from torchleo.fusion.tracking.dynamics import Motion
 from torchleo.fusion.tracking.tracker import Tracker
+from torchleo.learning.networks.weights import shipped_weights
 from torchleo.locating import Estimator, locate_each
 from torchleo.receiver.acquisition import acquire
 from torchleo.scenario.scenario import Scenario
@@ -25,16 +28,30 @@ from torchleo.signal.levels import Levels
 from torchleo.signal.snapshot import Snapshot
 from torchleo.simulator.simulation import draw_channel, frame_stream, simulate
 
+TRACKERS = ("filter", "smoother")
 # About this many frames make a block, whose users are tracked side by side.
 _BLOCK_FRAMES = 320
 
 
-def _needs_a_sequence(_: object) -> Fix:
-    raise InputError("filter and smoother need a scenario with a sequence, such as drive")
+@dataclasses.dataclass(frozen=True)
+class Tracking:
+    """It stands for a tracker among a job's estimators, and the job itself runs that."""
+
+    smooth: bool
+    checkpoint: str | os.PathLike[str] | None
+    """The weights of the network that corrects each frame, if one does."""
+
+    def __call__(self, _: object) -> Fix:
+        raise InputError("filter and smoother need a scenario with a sequence, such as drive")
 
 
-# They stand for the names among a job's estimators, and are run by the job itself.
-TRACKERS = {name: Estimator(functools.partial(_needs_a_sequence), "snapshot") for name in ("filter", "smoother")}
+def tracker_named(name: object, checkpoint: str | os.PathLike[str] | None) -> Estimator | None:
+    """For "filter", "smoother", "learned-filter" and "learned-smoother"."""
+    prefix, _, kind = str(name).strip().lower().rpartition("-")
+    if prefix not in ("", "learned") or kind not in TRACKERS:
+        return None
+    weights = (checkpoint or shipped_weights("refinement")) if prefix else None
+    return Estimator(Tracking(kind == "smoother", weights), "snapshot")
 
 
 def motion_of(scenario: Scenario) -> Motion:
@@ -70,11 +87,12 @@ class SequenceJob(Job):
     def run(self, block: Block, device: torch.device) -> Record:
         """As `Job.run`, without `mcrb`, and with what `SequenceResults` adds."""
         level, stream = self.levels[block.levels[0]], frame_stream(block.frames, self.seed, block.start, device)
-        singles = {name: one for name, one in self.estimators.items() if one not in TRACKERS.values()}
-        tracked, motion = len(singles) < len(self.estimators), motion_of(self.scenario)
+        tracked = {name: one.function for name, one in self.estimators.items() if isinstance(one.function, Tracking)}
+        singles = {name: one for name, one in self.estimators.items() if name not in tracked}
+        motion, size = motion_of(self.scenario), self._frames_at_once
+        trackers = {one.checkpoint: Tracker(motion, smooth=True, checkpoint=one.checkpoint) for one in tracked.values()}
         on_frames = any(one.reads == "frames" for one in singles.values())
-        tracker, size = Tracker(motion, smooth=True), self._frames_at_once
-        located, snapshots, filtered = [], [], []
+        located, snapshots, filtered = [], [], {key: list[Fix]() for key in trackers}
         for first in range(0, block.frames, size):
             part = stream[first : first + size]
             observed = self._observed(draw_channel(self.scenario, part, **level), part, [1.0])
@@ -83,12 +101,12 @@ class SequenceJob(Job):
             given = snapshots[-1:] if tracked and not on_frames else observed
             located.append(locate_each(list(singles.values()), given))
             if snapshots and (size * len(snapshots) >= _BLOCK_FRAMES or first + size >= block.frames):
-                filtered.append(tracker.update(Snapshot.cat(snapshots)))
+                for key, tracker in trackers.items():
+                    filtered[key].append(tracker.update(Snapshot.cat(snapshots)))
                 snapshots = []
         found = {name: Fix.cat(parts) for name, parts in zip(singles, zip(*located, strict=True), strict=True)}
-        for name, one in self.estimators.items():
-            if name not in singles:
-                found[name] = Fix.cat(filtered) if one is TRACKERS["filter"] else tracker.smoothed()
+        for name, one in tracked.items():
+            found[name] = trackers[one.checkpoint].smoothed() if one.smooth else Fix.cat(filtered[one.checkpoint])
         fixes = [found[name] for name in self.estimators]
 
         frames, truth = simulate(
@@ -96,11 +114,12 @@ class SequenceJob(Job):
         )
         assert truth.snr_db is not None
         alone, *along = map(_by_quantity, [crlb(frames, truth), *posterior_bounds(frames, truth, motion, True)])
-        own = dict(zip(TRACKERS.values(), along, strict=True))
         record = {
             "snr_db": truth.snr_db,
             "crlb": alone,
-            "bounds": torch.stack([alone if name in singles else own[one] for name, one in self.estimators.items()], 1),
+            "bounds": torch.stack(
+                [along[tracked[name].smooth] if name in tracked else alone for name in self.estimators], 1
+            ),
             "velocity_errors": torch.stack([fix.velocity - _velocity(truth) for fix in fixes], 1),
         }
         return _as_record(record | _judged(fixes, frames.setup, truth), block)

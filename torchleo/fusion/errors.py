@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchleo.core.batch import Batch
+from torchleo.estimators.correction import Correction
 from torchleo.estimators.ml.choice import echo_energy
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.ground_bounce import without_ground_bounce
@@ -80,16 +81,21 @@ def settled(
         parts, fit, bounce_error = _without_bounces(parts, fit, weights)
 
     judged, diagnoses, of_echoes = [], [], []
-    for part, state in alongside(parts, fit.frames.state):
+    for part, state in alongside(parts, fit.frames.apparent):
         own = Fitter(part.snapshot).at(state, part.weight[:, None])
         alone = _each_surface(part.snapshot, own)
         diagnoses.append([diagnose(*one, part.drift_energy) for one in alone])
-        noise = torch.stack([one.effective_noise for one in diagnoses[-1]]).amax(0)
+        noise = torch.stack([part.correction.amended(one).effective_noise for one in diagnoses[-1]]).amax(0)
         judged.append(part.replace(noise=noise, null_cost=cost_without_ris(part.snapshot, own)))
         of_echoes.append(echo_variance(alone[0][1], diagnoses[-1][0]) * ~part.direct_missing)
     of_surfaces = [Diagnosis.cat(one) for one in zip(*diagnoses, strict=True)]
     flaws = joined_covariance(parts[0].snapshot.setup, [_pooled_disturbance(one, weights) for one in of_surfaces])
-    errors = Errors(flaws + bounce_error, torch.cat(of_echoes), of_surfaces[0].drift_rate_variance)
+    learned = Correction.cat([part.correction for part in parts])
+    errors = Errors(
+        of_surface=learned.state_error(flaws + bounce_error, bounce_error),
+        of_echoes=learned.echo_variance.where(learned.of_direct_path, torch.cat(of_echoes)),
+        of_drift=of_surfaces[0].drift_rate_variance,
+    )
     errors = errors.where(kept, errors._map(torch.zeros_like))
     return judged, refine(judged, JointFit.at(judged, fit.points, fit.frames.offsets), weights, steps), errors
 
@@ -118,7 +124,7 @@ def _each_surface(snapshot: Snapshot, fit: Fit) -> list[tuple[Snapshot, Fit]]:
 def _with_pooled_echoes(parts: Sequence[Observation], fit: JointFit, kept: Tensor) -> list[Observation]:
     """The echo model for all frames, if echoes too weak for any one frame's test stand out in their sum."""
     energy = terms = fit.points.new_zeros(())
-    for part, state, used in alongside(parts, fit.frames.state, kept):
+    for part, state, used in alongside(parts, fit.frames.apparent, kept):
         own, used = Fitter(part.snapshot).at(state, part.weight[:, None]), used & (part.weight == 1)
         elsewhere, paths = echo_energy(own), own.gains.shape[-1]
         energy = energy + (elsewhere / part.noise).where(used, 0).sum()
@@ -134,7 +140,7 @@ def _without_bounces(
     parts = list(parts)
     for _ in range(_BOUNCE_STEPS):
         errors = []
-        for chunk, (part, state) in enumerate(alongside(parts, fit.frames.state)):
+        for chunk, (part, state) in enumerate(alongside(parts, fit.frames.apparent)):
             observed, weight = part.snapshot.replace(data=part.with_bounce), part.weight[:, None]
             views = _each_surface(observed, Fitter(observed).at(state, weight))
             # With no steps the bounce stays where the one position puts it.

@@ -21,6 +21,7 @@ from torchleo.fusion import voting
 from torchleo.fusion.clock import CFO_WALK_PPB, RANGE_SIGMA, check_allowances
 from torchleo.fusion.errors import settled
 from torchleo.fusion.information import check_alike, inverse_of
+from torchleo.fusion.methods import method_of
 from torchleo.fusion.observations import Observation, gathered, observe
 from torchleo.fusion.posterior import log_odds, prior_grid
 from torchleo.fusion.refinement import JointFit, refine
@@ -34,6 +35,7 @@ from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot
 from torchleo.surfaces.calibration.result import Calibration
 
+ESTIMATORS = ("ml", "bayes", "learned")
 # Peaks of the search, and own fixes of the strongest frames, that are refined.
 _PEAKS, _OWN_FIXES = 5, 3
 # Levenberg-Marquardt steps: with one vote for each frame; with the frames that were kept; for the best fit.
@@ -100,6 +102,7 @@ def fuse(  # type: ignore[misc]
     max_cfo_ppm: float | None = None,
     max_extra_path: float | None = None,
     scenario: Scenario | str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     calibration: Calibration | str | os.PathLike[str] | None = None,
     cfo_walk_ppb: float = CFO_WALK_PPB,
     range_sigma: float = RANGE_SIGMA,
@@ -113,13 +116,15 @@ def fuse(  # type: ignore[misc]
 
     Args:
         frames: frames or snapshots, or any iterable of them, such as the blocks of a file. No samples are kept.
-        estimator: "ml" (the default), or "bayes", which also uses the first frame's prior on the position.
-        max_cfo_ppm, max_extra_path, scenario, calibration: as for `locate`.
+        estimator: "ml" (the default); "bayes", which also uses the first frame's prior on the position; or "learned",
+            which also corrects each frame for its echoes and flaws.
+        max_cfo_ppm, max_extra_path, scenario, checkpoint, calibration: as for `locate`.
         cfo_walk_ppb: with `frame_time`, the standard deviation of the CFO's random walk after one second.
         range_sigma: with `frame_time`, that of each satellite's unmodelled delay, as from the atmosphere, in metres.
         return_report: whether to return a `FrameReport` as well, in place of the warnings.
     """
-    with_prior = uses_prior(estimator)
+    name, corrector = method_of(estimator, checkpoint, "fuse", ESTIMATORS)
+    with_prior = name != "ml"
     check_allowances(cfo_walk_ppb, range_sigma)
     settings, parts, count = None if scenario is None else Scenario.load(scenario), list[Observation](), 0
     surface = None if calibration is None else Calibration.load(calibration)
@@ -129,7 +134,7 @@ def fuse(  # type: ignore[misc]
                 raise InputError(f"fuse takes frames or snapshots, not {type(block).__name__}")
             if len(block):
                 block = block if surface is None else block.replace(setup=surface.apply(block.setup))
-                parts += observe(_snapshot_of(block, settings, with_prior, max_cfo_ppm, max_extra_path))
+                parts += observe(_snapshot_of(block, settings, with_prior, max_cfo_ppm, max_extra_path), corrector)
                 check_alike(parts[0].snapshot.setup, parts[-1].snapshot.setup)
                 count += len(block)
                 size = parts[0].snapshot.setup.profile_bytes + 16 * parts[0].with_bounce[0].numel()
@@ -145,14 +150,6 @@ def fuse(  # type: ignore[misc]
         for notice in [] if return_report else frame_report.notices():
             warnings.warn(notice, InputWarning, stacklevel=2)
     return (fix, frame_report) if return_report else fix
-
-
-def uses_prior(estimator: object) -> bool:
-    """Whether this estimator is `bayes`. Any but that and `ml` is refused."""
-    name = "ml" if estimator is None else estimator.strip().lower() if isinstance(estimator, str) else None
-    if name not in ("ml", "bayes"):
-        raise InputError(f"the estimator {estimator!r:.60} has no likelihood to add over frames; fuse with ml or bayes")
-    return name == "bayes"
 
 
 def _snapshot_of(
@@ -228,7 +225,14 @@ def _fuse(parts: Sequence[Observation], given: Assumptions) -> Reported:
     )
     status = status.where(status != Status.OK, fix.status)
     has_lobes = all(max(one.spacing_ratio) > 1.001 for one in setup.surfaces)
-    status = flagged(status, [(rivalled, Status.GRATING_LOBES if has_lobes else Status.AMBIGUOUS)])
+    uncorrected = torch.cat([part.correction.outside_training for part in parts]) & kept
+    status = flagged(
+        status,
+        [
+            (rivalled, Status.GRATING_LOBES if has_lobes else Status.AMBIGUOUS),
+            (uncorrected.any(), Status.OUTSIDE_TRAINING),
+        ],
+    )
     frame_status = own_status.masked_fill(outvoted, int(Status.OUTVOTED))
     fix = _without_empty_claims(fix.replace(status=status), undetected, None if given.prior is None else setup[0])
     return fix, FrameReport(frame_status, score, *of_clock)

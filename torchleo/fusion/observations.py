@@ -14,6 +14,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.devices import in_chunks
 from torchleo.core.phases import power
+from torchleo.estimators.correction import Correction, Corrector
 from torchleo.estimators.fix import Status, is_one_of
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
@@ -51,18 +52,23 @@ class Observation(Batch):
     """its position,"""
     state_error: Float64[Tensor, "frames state state"]
     """and the covariance that echoes, flaws and the ground add to that state."""
+    correction: Correction
+    bias: Float64[Tensor, "frames state"]
+    """By how much a network finds that echoes and flaws have moved the state; zero without one."""
 
 
-def observe(snapshot: Snapshot) -> list[Observation]:
+def observe(snapshot: Snapshot, corrector: Corrector) -> list[Observation]:
     """The frames, in chunks that fit the memory budget."""
-    return list(in_chunks(lambda at: _observe(snapshot[at]), len(snapshot), snapshot.working_bytes, snapshot.device))
+    size, device = snapshot.working_bytes, snapshot.device
+    return list(in_chunks(lambda at: _observe(snapshot[at], corrector), len(snapshot), size, device))
 
 
-def _observe(snapshot: Snapshot) -> Observation:
+def _observe(snapshot: Snapshot, corrector: Corrector) -> Observation:
     directions = [DirectionGrid(one) for one in snapshot.setup.surfaces]
     snapshot, drift_energy = without_phase_drift(synchronised_to_ris_if_blocked(snapshot, directions))
     solution = solve(snapshot, Iterations())
-    diagnosis, fitted = solution.diagnosis, solution.snapshot
+    diagnosis, fitted, state = solution.diagnosis, solution.snapshot, solution.best.state[:, 0]
+    correction = corrector(solution.whole, solution.surfaces)
     # With no direct path to fit, nothing static can be told from it.
     weight = solution.best.weight.masked_fill(diagnosis.direct_missing[:, None], ECHO_WEIGHT)
     fit = Fitter(fitted).at(solution.best.state, weight)
@@ -80,9 +86,11 @@ def _observe(snapshot: Snapshot) -> Observation:
         direct_missing=diagnosis.direct_missing,
         null_cost=null_cost,
         peak=((null_cost - fit.cost[:, 0]) / diagnosis.effective_noise).nan_to_num(0.0, 0.0, 0.0).clamp_min(0),
-        state=solution.best.state[:, 0],
+        state=state,
         position=solution.fix.position,
         state_error=state_error.nan_to_num(0.0, 0.0, 0.0),
+        correction=correction,
+        bias=correction.with_direct_bias(state).nan_to_num(0.0, 0.0, 0.0),
     )
 
 

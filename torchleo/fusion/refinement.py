@@ -37,6 +37,8 @@ class FrameFits(Batch):
     offsets: Float64[Tensor, "frames points 2"]
     """The direct path's delay and range rate, which stand for the frame's clock."""
     state: Float64[Tensor, "frames points state"]
+    apparent: Float64[Tensor, "frames points state"]
+    """The state that the frame would show: with the bias of its fit."""
     score: Float64[Tensor, "frames points"]
     cost: Float64[Tensor, "frames points size size"]
     """Of a change of the state."""
@@ -114,7 +116,7 @@ def refine(parts: Sequence[Observation], fit: JointFit, weights: Float64[Tensor,
 def _own_offsets(part: Observation, points: Tensor) -> Tensor:
     """Those of the direct path; where it is missing, those that put the RIS path where the frame has it."""
     points = points.expand(len(part), -1, -1)
-    apart = part.state[:, None] - state_of(part.snapshot.setup, points, torch.zeros_like(points))
+    apart = (part.state - part.bias)[:, None] - state_of(part.snapshot.setup, points, torch.zeros_like(points))
     by_ris, by_direct = apart[..., [RIS_DELAY, RIS_RATE]], apart[..., [DIRECT_DELAY, DIRECT_RATE]]
     return by_ris.where(part.direct_missing[:, None, None], by_direct)
 
@@ -124,7 +126,8 @@ def _fit(part: Observation, points: Tensor, offsets: Tensor) -> FrameFits:
     rays, still = cast_rays(setup, points), torch.zeros_like(points)
     slopes = sensitivity(setup, rays, still).of_state[..., CLOCK_FIRST].nan_to_num(0.0, 0.0, 0.0)
     state = state_of(setup, points, still) + (slopes[..., CLOCK] @ offsets[..., None])[..., 0]
-    fit = fitter.at(state, part.weight[:, None].expand(state.shape[:2]))
+    apparent = state + part.bias[:, None]
+    fit = fitter.at(apparent, part.weight[:, None].expand(state.shape[:2]))
 
     # The echo model's cost hardly holds the direct path's delay, so that is fitted to the static component alone.
     information, descent, restored = fit.information, fit.descent, 1 / fit.weight - 1
@@ -141,6 +144,7 @@ def _fit(part: Observation, points: Tensor, offsets: Tensor) -> FrameFits:
     return FrameFits(
         offsets=offsets,
         state=state,
+        apparent=apparent,
         score=(score * ahead).nan_to_num(0.0, 0.0, 0.0),
         cost=(cost * kept[..., None] * kept[..., None, :]).nan_to_num(0.0, 0.0, 0.0),
         slopes=slopes,

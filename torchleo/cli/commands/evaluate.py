@@ -17,7 +17,10 @@ def evaluate(
     scenario: shared.ScenarioName = "street",
     estimators: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help=f"Of {shared.ESTIMATORS_HELP}; on sequences also filter, smoother."),
+        typer.Option(
+            metavar="A,B",
+            help=f"Of {shared.ESTIMATORS_HELP}; on sequences also filter, smoother, learned-filter, learned-smoother.",
+        ),
     ] = None,
     snr_db: Annotated[str | None, typer.Option(metavar="40,50", help=shared.SNR_HELP)] = None,
     tx_power_dbm: Annotated[str | None, typer.Option(metavar="24,34", help="Sweep the transmit power instead.")] = None,

@@ -23,7 +23,7 @@ def locate(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Frame files, or folders of them.")],
     estimator: Annotated[
         str | None,
-        typer.Option(help="ml (default), paper, bayes, learned, regression, prior, or module:name."),
+        typer.Option(help="ml (default), paper, bayes, learned, regression, prior, a weights file, or module:name."),
     ] = None,
     max_cfo_ppm: MaxCfo = None,
     max_extra_path: MaxExtraPath = None,
@@ -54,16 +54,14 @@ def locate(
     """
     if assignments and scenario is None:
         raise InputError("--set changes a scenario, so it needs --scenario")
-    if fuse and (max_speed or checkpoint):
-        raise InputError(
-            "--fuse is for ml or bayes and a user who stands still; leave out --max-speed and --checkpoint"
-        )
+    if fuse and max_speed:
+        raise InputError("--fuse is for a user who stands still; leave out --max-speed")
     allowances = shared.clock_allowances(fuse, cfo_walk_ppb, range_sigma)
     settings = None if scenario is None else shared.load_scenario(scenario, assignments)
     from torchleo import locating
     from torchleo.cli.streaming import locate_files
     from torchleo.core.devices import resolve_device
-    from torchleo.fusion import clock, fusing
+    from torchleo.fusion import clock, fusing, methods
     from torchleo.signal.setup import Search
     from torchleo.surfaces.calibration.result import Calibration
 
@@ -71,7 +69,7 @@ def locate(
     given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
     Search(**given)
     if fuse:
-        fusing.uses_prior(estimator)
+        methods.method_of(estimator, checkpoint, "fuse", fusing.ESTIMATORS)
         clock.check_allowances(**allowances)
     chosen = locating.choose(estimator, checkpoint)
     surface = None if calibration is None else Calibration.load(calibration)
@@ -87,7 +85,7 @@ def locate(
         return fix
 
     def fused(blocks: Iterator["Frames"]) -> fusing.Reported:
-        options = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, **allowances}
+        options = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "checkpoint": checkpoint, **allowances}
         return fusing.fuse(blocks, estimator, return_report=True, scenario=settings, calibration=surface, **options)
 
     if not locate_files(

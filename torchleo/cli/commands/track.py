@@ -31,6 +31,10 @@ def track(
     max_cfo_ppm: Annotated[float | None, typer.Option(help="As for locate.")] = None,
     max_extra_path: Annotated[float | None, typer.Option(help="As for locate.")] = None,
     plot: Annotated[Path | None, typer.Option(help="A .png, .pdf or .svg of the path with error ellipses.")] = None,
+    estimator: Annotated[
+        str | None, typer.Option(help="ml (default), or learned, which corrects each frame for echoes and flaws.")
+    ] = None,
+    checkpoint: shared.Checkpoint = None,
     layout: shared.Layout = None,
     as_json: shared.AsJson = False,
     out: Annotated[
@@ -46,6 +50,7 @@ def track(
     from torchleo.core.devices import resolve_device
     from torchleo.core.processes import is_first_process
     from torchleo.fusion.tracking.dynamics import Motion
+    from torchleo.fusion.tracking.tracker import Tracker
     from torchleo.locating import prepared
 
     assumed: dict[str, Any] = {
@@ -56,7 +61,7 @@ def track(
         "atmosphere_sigma": atmosphere_sigma,
     }
     motion = Motion(**{name: value for name, value in assumed.items() if value is not None})
-    chosen = resolve_device(device)
+    tracker, chosen = Tracker(motion, smooth=smooth, estimator=estimator, checkpoint=checkpoint), resolve_device(device)
 
     def prepare(frames: "Frames") -> "Frames":
         setup = prepared(frames.setup, None, max_cfo_ppm=max_cfo_ppm, max_extra_path=max_extra_path)
@@ -65,4 +70,4 @@ def track(
     # Each frame needs the one before it, so processes cannot share a track.
     if is_first_process():
         as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
-        track_files(files, prepare, motion, smooth, layout, as_json, out, plot, overwrite)
+        track_files(files, prepare, tracker, smooth, layout, as_json, out, plot, overwrite)

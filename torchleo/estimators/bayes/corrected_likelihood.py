@@ -9,7 +9,7 @@ from torchleo.estimators.bayes.ris_paths import RisPath
 from torchleo.estimators.bayes.static_channel import StaticChannel
 from torchleo.estimators.correction import Correction
 from torchleo.estimators.ml.solution import Solution
-from torchleo.model.layout import joined_covariance, surface_states
+from torchleo.model.layout import surface_states
 from torchleo.model.state import DIRECT_DELAY
 
 
@@ -23,11 +23,8 @@ class CorrectedLikelihood(Likelihood):
             fading = StaticChannel.of(solution.whole, solution.surfaces, self.anchor, self.static_data).fading
             self._allow_for_echoes(correction.echo_share[:, None], fading.where(correction.of_direct_path, 1)[:, None])
 
-        # The network's covariance holds all that the flaws add to the noise.
-        self.noise = diagnosis.noise.where(correction.of_ris_paths, diagnosis.effective_noise)[:, None]
-        bounces = joined_covariance(setup, [one.bounce_error for one in solution.surfaces])
-        corrected = correction.of_ris_paths[:, None, None]
-        self.state_error = (correction.covariance + bounces).where(corrected, self.state_error)
+        self.noise = correction.amended(diagnosis).effective_noise[:, None]
+        self.state_error = correction.state_error(self.state_error, solution.bounce_error)
         self.has_model_error = True
 
         # The echo model takes the direct path's delay from the network. The two-path model keeps its own, and errs.

@@ -72,6 +72,11 @@ class Fits:
         """The peaks under the chosen model."""
         return self.peaks.pick(self.of_chosen_model)
 
+    @property
+    def bounce_error(self) -> Float64[Tensor, "frames state state"]:
+        """The covariance by which the bounces off the ground alone move the state."""
+        return joined_covariance(self.snapshot.setup, [one.bounce_error for one in self.surfaces])
+
     def state_error(self, expected: Bool[Tensor, " frames"]) -> Float64[Tensor, "frames state state"]:
         """The covariance by which bounces and disturbances move the state; the latter `expected`, or else proved."""
         if not self.snapshot.setup.expects_reflections:

@@ -13,14 +13,16 @@ from torch import Tensor
 
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
+from torchleo.estimators.correction import Correction, Corrector, no_correction
 from torchleo.estimators.fix import Status, is_one_of
 from torchleo.estimators.ml.choice import Models, has_echoes
 from torchleo.estimators.ml.estimator import Iterations, solve
 from torchleo.estimators.ml.fitting import ECHO_WEIGHT, Fit, Fitter
 from torchleo.estimators.ml.joint.several_surfaces import diagnose_each
 from torchleo.estimators.ml.reporting import with_error
-from torchleo.estimators.ml.residual.diagnosis import Diagnosis, scaled_information
+from torchleo.estimators.ml.residual.diagnosis import scaled_information
 from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
+from torchleo.estimators.ml.solution import JudgedFit
 from torchleo.estimators.reporting import channel_parameters
 from torchleo.fusion.tracking.kalman import Belief
 from torchleo.fusion.tracking.observation import Expected
@@ -68,18 +70,15 @@ class Finding(Batch):
     """Whether the search has reached all places where the user is likely to be."""
     worth_a_try: Bool[Tensor, " frames"]
     """Whether the peak is in doubt, but later frames could tell if it is real."""
+    outside_training: Bool[Tensor, " frames"]
 
 
-def search_everywhere(snapshot: Snapshot) -> Finding:
+def search_everywhere(snapshot: Snapshot, corrector: Corrector) -> Finding:
     """By `ml`, whose status and position the finding has."""
     solution = solve(snapshot, Iterations())
-    found = _finding(
-        solution.snapshot,
-        solution.best,
-        solution.diagnosis,
-        solution.state_error(solution.diagnosis.echoes),
-        solution.fix.position,
-    )
+    correction = corrector(solution.whole, solution.surfaces)
+    state_error = correction.state_error(solution.state_error(solution.diagnosis.echoes), solution.bounce_error)
+    found = _finding(solution.whole, correction, state_error, solution.fix.position)
     # Beams and grating lobes have false peaks that come back in every frame. Only an even beampattern has none.
     lags = power(solution.surfaces[0].energy_table).flatten(1)
     refutable = (lags.sum(-1) < (1 + _UNEVEN) * lags.amax(-1)) & (max(snapshot.setup.spacing_ratio) <= 1.001)
@@ -87,7 +86,7 @@ def search_everywhere(snapshot: Snapshot) -> Finding:
     return found.replace(status=solution.fix.status, worth_a_try=doubtful & refutable)
 
 
-def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Finding:
+def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected, corrector: Corrector) -> Finding:
     """By a fit that starts at the prediction and is held by its covariance. No grid is searched."""
     snapshot, drift_energy = without_phase_drift(snapshot)
     fitter = _HeldFitter(snapshot, predicted, paths)
@@ -97,7 +96,9 @@ def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Findi
     best = models.with_echoes.where(has_echoes(snapshot, models), models.two_path)
     diagnosis, views = diagnose_each(snapshot, best, drift_energy)
     disturbed = joined_covariance(snapshot.setup, [own.disturbance.covariance(diagnosis.echoes) for *_, own in views])
-    found = _finding(snapshot, best, diagnosis, disturbed, predicted.mean[:, :3])
+    whole = JudgedFit(snapshot, best, diagnosis)
+    correction = _correction_at_the_peak(whole, drift_energy, corrector)
+    found = _finding(whole, correction, correction.state_error(disturbed, 0.0), predicted.mean[:, :3])
 
     # Each gain is integrated out over a Rayleigh prior, and the state by Laplace's method.
     energy = (best.energies[:, 0, 1:] / diagnosis.effective_noise[:, None])[..., None]
@@ -110,6 +111,16 @@ def search_near(snapshot: Snapshot, predicted: Belief, paths: Expected) -> Findi
     evidence = (at_peak - penalty / 2).nan_to_num(-torch.inf).masked_fill(~found.direct, -torch.inf)
     narrow = (fitter.spread.diagonal(dim1=-2, dim2=-1) < (_NARROW * fitter.cells).square()).all(-1)
     return found.replace(evidence=evidence, conclusive=narrow & found.direct, detected=found.detected & found.direct)
+
+
+def _correction_at_the_peak(held: JudgedFit, drift_energy: Tensor, corrector: Corrector) -> Correction:
+    """A network reads the residual of a free fit, which is one step from a fit that the prediction holds."""
+    if corrector is no_correction:
+        return no_correction(held, [])
+    fitter, detected = Fitter(held.snapshot), held.diagnosis.detected[:, None, None]
+    free = fitter.at(fitter.predicted(held.fit)[0].where(detected, held.fit.state), held.fit.weight)
+    diagnosis, views = diagnose_each(held.snapshot, free, drift_energy)
+    return corrector(JudgedFit(held.snapshot, free, diagnosis), [JudgedFit(*view) for view in views])
 
 
 def of_direct_path(state: Float64[Tensor, "*batch state"]) -> Bool[Tensor, " state"]:
@@ -146,8 +157,10 @@ class _HeldFitter(Fitter):
         return fit.replace(cost=cost, descent=fit.descent - pull, information=information)
 
 
-def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, state_error: Tensor, position: Tensor) -> Finding:
+def _finding(whole: JudgedFit, correction: Correction, state_error: Tensor, position: Tensor) -> Finding:
+    snapshot, fit, diagnosis = whole.snapshot, whole.fit, correction.amended(whole.diagnosis)
     state = Fitter(snapshot).predicted(fit)[0][:, 0].nan_to_num(0.0, 0.0, 0.0)
+    state = state - correction.with_direct_bias(state)
     # Noise adds one to the fitted energy of a path, and a weak one would claim that as information.
     real_share = (1 - diagnosis.effective_noise[:, None] / fit.energies[:, 0]).nan_to_num(0.0).clamp_min(0)
     entries = layout_of(snapshot.setup)
@@ -158,9 +171,8 @@ def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, state_error: Te
     error = lasting.clone()
     error[:, entries.rates[:, None], entries.rates] += diagnosis.drift_rate_variance[:, None, None]
     error.diagonal(dim1=-2, dim2=-1)[:, torch.cat([entries.delays, entries.rates])] += _MODEL_FLOOR**2
-    lasting[:, DIRECT_DELAY, DIRECT_DELAY] += diagnosis.direct_delay_variance.where(
-        diagnosis.echoes & ~diagnosis.direct_missing, 0
-    )
+    of_echoes = diagnosis.direct_delay_variance.where(diagnosis.echoes & ~diagnosis.direct_missing, 0)
+    lasting[:, DIRECT_DELAY, DIRECT_DELAY] += correction.echo_variance.where(correction.of_direct_path, of_echoes)
     shared = torch.linalg.cholesky_ex(lasting + (1e-9 * lasting.diagonal(dim1=-2, dim2=-1) + 1e-30).diag_embed())[0]
     fits = is_one_of(diagnosis.status, Status.OK, Status.NO_RIS_PATH, Status.NO_DIRECT_PATH)
     return Finding(
@@ -176,4 +188,5 @@ def _finding(snapshot: Snapshot, fit: Fit, diagnosis: Diagnosis, state_error: Te
         evidence=torch.full_like(diagnosis.noise, -torch.inf),
         conclusive=torch.ones_like(fits),
         worth_a_try=torch.zeros_like(fits),
+        outside_training=correction.outside_training,
     )

@@ -1,6 +1,7 @@
 """`track` and `Tracker`: the filter, frame by frame, and the smoother."""
 
 import dataclasses
+import os
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,10 @@ from torchleo.core.batch import compact
 from torchleo.core.devices import chunk_size
 from torchleo.core.errors import InputError
 from torchleo.core.phases import wrap
+from torchleo.estimators.correction import Corrector
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
+from torchleo.fusion.methods import method_of
 from torchleo.fusion.tracking.bank import Bank, Step, Tracks, require_times
 from torchleo.fusion.tracking.dynamics import BIAS, DRIFT, POSITION, USER, VELOCITY, Dynamics, Motion
 from torchleo.fusion.tracking.kalman import Belief, updated, whitener
@@ -37,7 +40,14 @@ _WEAK_UNCHECKED, _UNCHECKED = 3, 15
 
 
 @torch.no_grad()
-def track(frames: Frames | Snapshot, motion: Motion | None = None, *, smooth: bool = False) -> Fix:
+def track(
+    frames: Frames | Snapshot,
+    motion: Motion | None = None,
+    *,
+    smooth: bool = False,
+    estimator: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fix:
     """A fix with a velocity for each frame, from that frame and its user's earlier ones.
 
     The frames need `setup.frame_time`, and `setup.user_id` if they are of several users. They may be in any order,
@@ -46,8 +56,10 @@ def track(frames: Frames | Snapshot, motion: Motion | None = None, *, smooth: bo
     Args:
         motion: what to assume of the user and its clock.
         smooth: whether later frames count too.
+        estimator: "ml" (the default), or "learned", which corrects each frame for its echoes and flaws.
+        checkpoint: your own weights for "learned", which is then the default.
     """
-    tracker = Tracker(motion, smooth=smooth)
+    tracker = Tracker(motion, smooth=smooth, estimator=estimator, checkpoint=checkpoint)
     fix = tracker.update(frames, sort=True)
     return tracker.smoothed() if smooth else fix
 
@@ -65,8 +77,16 @@ class _Outcome(NamedTuple):
 class Tracker:
     """`track` for frames that come a few at a time, in constant memory. To `smooth`, it keeps a record of each."""
 
-    def __init__(self, motion: Motion | None = None, *, smooth: bool = False) -> None:
+    def __init__(
+        self,
+        motion: Motion | None = None,
+        *,
+        smooth: bool = False,
+        estimator: str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
         self._motion = motion or Motion()
+        self._corrector = method_of(estimator, checkpoint, "track", ("ml", "learned"))[1]
         self._bank: Bank | None = None
         self._kept: list[tuple[Fix, Tensor, Tensor]] | None = [] if smooth else None
 
@@ -82,7 +102,7 @@ class Tracker:
         for frames_of_round, users_of_round in bank.rounds(snapshot.setup, sort):
             for at, users in zip(frames_of_round.split(size), users_of_round.split(size), strict=True):
                 part = snapshot[at]
-                fixes.append(_advance(bank, bank.predict(users, part.setup), part))
+                fixes.append(_advance(bank, bank.predict(users, part.setup), part, self._corrector))
                 rows.append(at)
         order = torch.cat(rows).argsort()
         fix = Fix.cat(fixes)[order]
@@ -116,7 +136,7 @@ class Tracker:
         return frames.replace(setup=setup)
 
 
-def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
+def _advance(bank: Bank, step: Step, snapshot: Snapshot, corrector: Corrector) -> Fix:
     """One frame of each of some users."""
     tracks, setup, dynamics, period = step.predicted, step.setup, bank.dynamics, _period(snapshot)
     held, alive = tracks.score >= _CONFIRMED, tracks.score.isfinite()
@@ -131,9 +151,8 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
     # 1. Search near the prediction. Only the search everywhere fits a bounce off the ground.
     found, everywhere = None, torch.ones_like(held)
     if setup.ground_height is None and alive.any():
-        found = search_near(
-            snapshot, tracks.belief, expected(dynamics, setup, tracks.belief.mean, step.slot, tracks.slots)
-        )
+        paths = expected(dynamics, setup, tracks.belief.mean, step.slot, tracks.slots)
+        found = search_near(snapshot, tracks.belief, paths, corrector)
         near = update(tracks.belief, found, has_ris(found))
         trusted = (near.with_ris | (held & found.conclusive)) & (tracks.unchecked < _WEAK_UNCHECKED)
         due = (tracks.unchecked >= _UNCHECKED) | (tracks.conflicts > 0)
@@ -141,12 +160,12 @@ def _advance(bank: Bank, step: Step, snapshot: Snapshot) -> Fix:
 
     # 2. Where that settles nothing, search everywhere. A path near the prediction gives way only to an ok fix.
     if found is None:
-        found = wide = search_everywhere(snapshot)
+        found = wide = search_everywhere(snapshot, corrector)
         outcome = update(tracks.belief, found, found.detected)
     elif everywhere.any():
         own = torch.arange(len(held), device=held.device)
         index = torch.where(everywhere, len(held) + everywhere.cumsum(0) - 1, own)
-        wide = Finding.cat([found, search_everywhere(snapshot[everywhere.nonzero()[:, 0]])])[index]
+        wide = Finding.cat([found, search_everywhere(snapshot[everywhere.nonzero()[:, 0]], corrector)])[index]
         stands = alive & near.with_ris & ~(everywhere & (wide.status == Status.OK))
         found = wide.replace(evidence=found.evidence).where(~stands, found)
         outcome = update(tracks.belief, found, found.detected | stands)
@@ -217,6 +236,7 @@ def _report(step: Step, tracks: Tracks, found: Finding, period: Tensor, with_ris
             (~with_ris, Status.COASTING),
             # As for a single frame: past half the distance, the linearisation no longer holds.
             (~(_position_std(belief) < distance / 2), Status.DEGENERATE),
+            (found.outside_training, Status.OUTSIDE_TRAINING),
         ],
     )
     belief = belief.replace(covariance=belief.covariance.masked_fill(~holds[:, None, None], torch.inf))

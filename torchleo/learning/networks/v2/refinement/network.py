@@ -10,7 +10,7 @@ from torchleo.core.constants import constant, identity_matrix
 from torchleo.estimators.bayes.corrected_likelihood import CorrectedLikelihood
 from torchleo.estimators.bayes.estimator import posterior
 from torchleo.estimators.bayes.sampling import Sampling
-from torchleo.estimators.correction import Correction
+from torchleo.estimators.correction import Correction, no_correction
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.residual.disturbance import with_curvature
 from torchleo.estimators.ml.solution import JudgedFit
@@ -54,12 +54,14 @@ class Refinement(Network):
         if not covers(ranges, snapshot):
             return stages.bayes.replace(status=flagged(stages.bayes.status, [(applies, Status.OUTSIDE_TRAINING)]))
         solution = stages.solution
-        likelihood = CorrectedLikelihood(solution, self.correction(solution.whole, solution.surfaces))
+        likelihood = CorrectedLikelihood(solution, self.correction(ranges, solution.whole, solution.surfaces))
         return nan_where_not_finite(posterior(likelihood, Sampling()).fix)
 
-    def correction(self, whole: JudgedFit, surfaces: Sequence[JudgedFit]) -> Correction:
+    def correction(self, ranges: Ranges, whole: JudgedFit, surfaces: Sequence[JudgedFit]) -> Correction:
         """Of the fit of all paths, given also those of each surface alone."""
         setup, diagnosis = whole.snapshot.setup, whole.diagnosis
+        if not covers(ranges, whole.snapshot):
+            return no_correction(whole, surfaces).replace(outside_training=distrusts_model(setup))
         of_direct_path = whole.snapshot.finite & ~diagnosis.direct_missing & setup.expects_echoes
         of_delay = diagnosis.noise.new_zeros(4, len(of_direct_path))
         if setup.expects_echoes:
@@ -80,6 +82,7 @@ class Refinement(Network):
             of_ris_paths=applies,
             bias=joined(list(biases)),
             covariance=joined_covariance(setup, list(covariances)),
+            outside_training=torch.zeros_like(applies),
         )
 
     def _error_of(self, judged: JudgedFit, applies: Tensor) -> tuple[Tensor, Tensor]:
