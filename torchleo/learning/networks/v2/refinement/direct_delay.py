@@ -16,7 +16,7 @@ from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.learning.networks.v2.refinement.channel_inputs import ChannelInputs
-from torchleo.learning.networks.v2.refinement.error_model import log_density
+from torchleo.learning.networks.v2.refinement.error_model import limited_widening, log_density
 from torchleo.learning.networks.v2.refinement.least_squares import EchoGrid, Measurement
 
 _STAGES = 5
@@ -38,6 +38,8 @@ class DelayEstimate:
     of_noise: Float64[Tensor, " frames"]
     of_echoes: Float64[Tensor, " frames"]
     """The two parts of the variance of `near`."""
+    log_widening: Float64[Tensor, " frames"]
+    """Of the echoes' variance, so that a Gaussian's 95% interval holds the error that often."""
     log_odds: Float64[Tensor, " frames"]
     """Of being elsewhere."""
     log_shares: Float64[Tensor, "frames grid"]
@@ -65,7 +67,8 @@ class DelayEstimate:
         apart = self.grid[0] - self.near[:, None]
         shift = chance * (shares * apart).sum(-1)
         elsewhere = (shares * (apart.square() + (self.grid[1] / 2).square())).sum(-1)
-        return self.near + shift, (1 - chance) * self.of_echoes + chance * elsewhere - shift.square()
+        variance = (1 - chance) * self.of_echoes + chance * elsewhere - shift.square()
+        return self.near + shift, variance * self.log_widening.exp()
 
 
 class DirectDelayNetwork(nn.Module):
@@ -78,7 +81,7 @@ class DirectDelayNetwork(nn.Module):
         self.blocks = nn.ModuleList(_Block(width, 3 ** (index % 2)) for index in range(depth))
         self.norm = nn.LayerNorm(width)
         self.to_echo = nn.Linear(width, 4)
-        self.to_frame = nn.Sequential(nn.Linear(3 * width, width), nn.SiLU(), nn.Linear(width, 3))
+        self.to_frame = nn.Sequential(nn.Linear(3 * width, width), nn.SiLU(), nn.Linear(width, 4))
         for layer in (self.to_echo, self.to_frame[-1]):
             for weight in layer.parameters():
                 nn.init.zeros_(weight)
@@ -102,7 +105,7 @@ class DirectDelayNetwork(nn.Module):
             normed = self.norm(hidden)
             rate, change, place, attention = self.to_echo(normed).unbind(-1)
             pooled = [(attention.softmax(-1)[:, None] @ normed)[:, 0], normed.mean(1), of_frame]
-            shift, log_scale, log_odds = self.to_frame(torch.cat(pooled, -1)).double().unbind(-1)
+            shift, log_scale, widening, log_odds = self.to_frame(torch.cat(pooled, -1)).double().unbind(-1)
 
             share = (log_power.detach() - log_energy).logsumexp(-1).double().exp().clamp_max(1)
             estimates.append(
@@ -110,6 +113,7 @@ class DirectDelayNetwork(nn.Module):
                     near=delay + seen.step + shift * seen.variance.sqrt(),
                     of_noise=of_noise,
                     of_echoes=seen.variance * (6 * (log_scale / 3).tanh()).exp(),
+                    log_widening=limited_widening(widening),
                     log_odds=2 * log_odds + _FIRST_ODDS,
                     log_shares=(2 * place.double() - grid[0].abs() + grid[1].log()).log_softmax(-1),
                     grid=grid,

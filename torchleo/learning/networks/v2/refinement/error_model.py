@@ -3,7 +3,7 @@
 import math
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Bool, Float, Float64
 from torch import Tensor
 
 from torchleo.core.constants import constant
@@ -14,6 +14,7 @@ _FACTORS = (0.3, 1.25, 6.8, 400.0)
 _CHANCES = (0.62, 0.32, 0.057, 0.003)
 # The squared Mahalanobis distance at which even that one's loss turns logarithmic.
 _ROBUST_BEYOND = 20.0
+_MOST_LOG_WIDENING = 1.5
 
 
 def log_density(
@@ -29,3 +30,13 @@ def log_density(
     distance = distance.clamp_max(_ROBUST_BEYOND) + _ROBUST_BEYOND * (distance / _ROBUST_BEYOND).clamp_min(1).log()
     log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + error.shape[-1] * math.log(math.tau) / 2
     return (chances.log() - log_volume - distance / 2).logsumexp(-1)
+
+
+def limited_widening(output: Float[Tensor, " frames"]) -> Float64[Tensor, " frames"]:
+    """The log of the factor on the model's covariance that a fix reports. Where noise rules, any would do."""
+    return _MOST_LOG_WIDENING * output.double().tanh()
+
+
+def coverage_loss(log_widening: Float64[Tensor, " frames"], inside: Bool[Tensor, " frames"]) -> Tensor:
+    """For each frame. As in quantile regression, its gradient vanishes where 95% of the errors are `inside`."""
+    return (log_widening - log_widening.detach()) * (inside.double() - 0.95)

@@ -11,7 +11,7 @@ from torchleo.estimators.bayes.corrected_likelihood import CorrectedLikelihood
 from torchleo.estimators.bayes.estimator import posterior
 from torchleo.estimators.bayes.sampling import Sampling
 from torchleo.estimators.correction import Correction, no_correction
-from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
+from torchleo.estimators.fix import REGION_95, Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.residual.disturbance import with_curvature
 from torchleo.estimators.ml.solution import JudgedFit
 from torchleo.estimators.prior import PositionPrior
@@ -20,7 +20,7 @@ from torchleo.learning.networks.network import Network
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v2.refinement.channel_inputs import channel_inputs, delay_span
 from torchleo.learning.networks.v2.refinement.direct_delay import DelayEstimate, DirectDelayNetwork
-from torchleo.learning.networks.v2.refinement.error_model import log_density
+from torchleo.learning.networks.v2.refinement.error_model import coverage_loss, log_density
 from torchleo.learning.networks.v2.refinement.examples import Example, make_example
 from torchleo.learning.networks.v2.refinement.ris_path import PathError, RisPathNetwork
 from torchleo.learning.networks.v2.refinement.surface_inputs import ENTRIES, LARGEST_SIDE, surface_inputs
@@ -32,6 +32,9 @@ from torchleo.signal.snapshot import Snapshot
 
 # In the loss, each stage of the direct path's network counts this much of the one after it.
 _EARLIER_STAGE = 0.3
+_COVERAGE_WEIGHT = 4.0
+# The 95% quantile of χ² with one degree of freedom.
+_INTERVAL_95 = 3.8415
 
 
 class Refinement(Network):
@@ -42,7 +45,7 @@ class Refinement(Network):
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
         self.direct_delay = DirectDelayNetwork(width, depth)
-        self.ris_path = RisPathNetwork(3 * width, depth + 1)
+        self.ris_path = RisPathNetwork(2 * width, depth)
 
     def fix(self, stages: Stages, ranges: Ranges) -> Fix:
         snapshot = stages.snapshot
@@ -92,7 +95,7 @@ class Refinement(Network):
         sigmas = covariance.diagonal(dim1=-2, dim2=-1).sqrt() * (applies & judged.diagnosis.detected)[:, None]
         place = identity_matrix(judged.fit.state.shape[-1], device)[constant(ENTRIES, device, torch.int64)]
         to_state = sigmas[..., None] * place
-        covariance = with_curvature(judged.snapshot.setup, judged.fit, to_state.mT @ error.covariance @ to_state)
+        covariance = with_curvature(judged.snapshot.setup, judged.fit, to_state.mT @ error.calibrated @ to_state)
         return (error.mean[:, None] @ to_state)[:, 0].nan_to_num(0.0, 0.0, 0.0), covariance.nan_to_num(0.0, 0.0, 0.0)
 
     @classmethod
@@ -100,11 +103,14 @@ class Refinement(Network):
         return make_example(snapshot, truth)
 
     def training_loss(self, example: Example) -> Tensor:
-        """The negative log-likelihood of the labels."""
+        """The negative log-likelihood of the labels, and a term that calibrates the 95% regions."""
         stages, error = self.direct_delay(example.channel), self.ris_path(example.surface)
         weights = [(1 - _EARLIER_STAGE) * _EARLIER_STAGE**later for later in reversed(range(len(stages)))]
         of_delay = sum(weight * _delay_loss(example, one, error) for weight, one in zip(weights, stages, strict=True))
-        return of_delay + _path_loss(example, stages[-1], error)
+        delay_inside, path_inside = _inside(example, stages[-1], error)
+        of_coverage = coverage_loss(stages[-1].log_widening, delay_inside) * example.has_direct_path
+        of_coverage = of_coverage + coverage_loss(error.log_widening, path_inside) * example.has_ris_path
+        return of_delay + _path_loss(example, stages[-1], error) + _COVERAGE_WEIGHT * of_coverage.mean()
 
     def measures(self, example: Example) -> dict[str, Tensor]:
         """The loss of each network's answer."""
@@ -142,13 +148,17 @@ def covers(ranges: Ranges, snapshot: Snapshot) -> bool:
 
 
 def _delay_loss(example: Example, estimate: DelayEstimate, error: PathError) -> Tensor:
-    """Over that of the noise alone. Without a clock, the RIS path's corrected delay stands in for one."""
-    delay, variance = example.delay, torch.zeros_like(example.delay)
-    if not example.has_clock:
-        delay = (example.error[:, 0] - error.mean[:, 0].detach()) * example.cells_per_sigma
-        variance = (1 + error.covariance[:, 0, 0].detach()) * example.cells_per_sigma.square()
-    each = -estimate.log_density(delay, variance) - estimate.of_noise.log() / 2
+    """Over that of the noise alone."""
+    each = -estimate.log_density(*_delay_label(example, error)) - estimate.of_noise.log() / 2
     return each.where(example.has_direct_path, 0).mean()
+
+
+def _delay_label(example: Example, error: PathError) -> tuple[Tensor, Tensor]:
+    """With its variance. Without a clock, the RIS path's corrected delay stands in for one."""
+    if example.has_clock:
+        return example.delay, torch.zeros_like(example.delay)
+    delay = (example.error[:, 0] - error.mean[:, 0].detach()) * example.cells_per_sigma
+    return delay, (1 + error.covariance[:, 0, 0].detach()) * example.cells_per_sigma.square()
 
 
 def _path_loss(example: Example, estimate: DelayEstimate, error: PathError) -> Tensor:
@@ -164,3 +174,12 @@ def _path_label(example: Example, estimate: DelayEstimate, error: PathError) -> 
         left = left - mean[:, None] * on_delay
         of_noise = of_noise + ((estimate.of_noise + of_echoes)[:, None] * on_delay.square()).diag_embed()
     return left, of_noise
+
+
+@torch.no_grad()
+def _inside(example: Example, estimate: DelayEstimate, error: PathError) -> tuple[Tensor, Tensor]:
+    """Whether each network's 95% region holds its label."""
+    (mean, of_echoes), (delay, of_label) = estimate.moments(), _delay_label(example, error)
+    left, of_noise = _path_label(example, estimate, error)
+    distance = (left * torch.linalg.solve_ex(of_noise + error.calibrated, left[..., None])[0][..., 0]).sum(-1)
+    return (delay - mean).square() < _INTERVAL_95 * (estimate.of_noise + of_echoes + of_label), distance < REGION_95

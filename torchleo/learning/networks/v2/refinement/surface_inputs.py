@@ -14,7 +14,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch
 from torchleo.core.constants import constant, identity_matrix
 from torchleo.core.devices import constant_table
-from torchleo.core.phases import orthonormal_pair, power, squared_norm, unit_norm
+from torchleo.core.phases import orthonormal_pair, power, squared_norm
 from torchleo.estimators.ml.solution import JudgedFit
 from torchleo.geometry.surface import element_offsets, line_steering
 from torchleo.model.motion import profile_with_motion
@@ -67,7 +67,7 @@ def surface_inputs(judged: JudgedFit) -> tuple[SurfaceInputs, Float64[Tensor, "f
     cells = _resolution_cells(setup)
     covariance = _noise_covariance(fit.information[:, 0] * (2 / noise)[:, None, None], cells)
     sigmas = (covariance.diagonal(dim1=-2, dim2=-1).sqrt() / cells).float()
-    series, overlaps, amplitude, bandwidth = _residual_series(judged, noise)
+    series, amplitude, bandwidth = _residual_series(judged, noise)
     weights = snapshot.bands.symbol_weights(snapshot.device).float()[:, None]
 
     # The path's dynamic component and its derivatives by the cosines, then the same of its harmonic.
@@ -90,7 +90,7 @@ def surface_inputs(judged: JudgedFit) -> tuple[SurfaceInputs, Float64[Tensor, "f
     harmonic_snr = power(on_harmonic) / harmonic_energy
     gain = on_harmonic / harmonic_energy * harmonic_snr.square() / (harmonic_snr.square() + _HARMONIC_THRESHOLD**2)
     fitted = gain[..., None] * weights * harmonic
-    series = series[:, :-1] - overlaps[..., None] * fitted
+    series = torch.cat([series[:, :1] - fitted, series[:, 1:-1]], 1)
 
     def information(derivatives: Tensor, energy: Tensor) -> Tensor:
         return energy[..., None] * (derivatives @ (weights * derivatives).mH).real
@@ -135,10 +135,10 @@ def surface_inputs(judged: JudgedFit) -> tuple[SurfaceInputs, Float64[Tensor, "f
     ), covariance
 
 
-def _residual_series(judged: JudgedFit, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _residual_series(judged: JudgedFit, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The dynamic residual of each symbol at each tap's delay, and last along the path's derivative by its delay.
 
-    Then come each tap's overlap with the path, the path's amplitude, and its RMS bandwidth in radians a cell.
+    Then come the path's amplitude, and its RMS bandwidth in radians a cell.
     """
     snapshot, fit, bands = judged.snapshot, judged.fit, judged.snapshot.bands
     cell, delay = snapshot.setup.numerology.range_cell, fit.state[..., RIS_DELAY]
@@ -148,11 +148,14 @@ def _residual_series(judged: JudgedFit, noise: Tensor) -> tuple[Tensor, Tensor, 
     response, slope = bands.response_and_slope(delay, snapshot.focus[:, None])
     along, across = orthonormal_pair(response, slope)
     bandwidth = cell * (across.conj() * slope).sum(-1).real / squared_norm(response).sqrt()
-    taps = unit_norm(snapshot.band_response(delay + cell * constant(_NEAR_DELAYS + _OTHER_DELAYS, snapshot.device)))
+    taps = snapshot.band_response(delay + cell * constant(_NEAR_DELAYS + _OTHER_DELAYS, snapshot.device))
+    # Flaws show at the path's own delay alone. With that taken out of the other taps, those show only echoes.
+    for known in range(1, len(_NEAR_DELAYS)):
+        taps = torch.cat([taps[:, :known], orthonormal_pair(taps[:, known - 1 : known], taps[:, known:])[1]], 1)
     gain = fit.gains[:, 0, 1:] * (squared_norm(response) / noise[:, None]).sqrt()
-    filters = torch.cat([taps, across], 1) * (gain.sgn() * noise.rsqrt()[:, None])[..., None]
+    filters = torch.cat([along, taps[:, 1:], across], 1) * (gain.sgn() * noise.rsqrt()[:, None])[..., None]
     series = filters.conj().to(torch.complex64) @ residual.mT
-    return series, (along @ taps.mH)[:, 0].to(torch.complex64), gain.abs().float(), bandwidth.float()
+    return series, gain.abs().float(), bandwidth.float()
 
 
 def _direction_cuts(
