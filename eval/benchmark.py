@@ -115,6 +115,7 @@ def beyond(device: str) -> Rows:
     """An NR grid, the near field, two surfaces, echoes and tracking, in plain torch."""
     presets = ("nr-ntn", "near-field", "two-ris", "dense-urban")
     cases = [Case(stage, preset, frames=32, repeats=3) for preset in presets for stage in ("simulate", "ml", "bayes")]
+    cases.append(Case("learned", "dense-urban", frames=32, repeats=3))
     return each_apart(device, [], [*cases, Case("track", "drive", frames=160, repeats=3)])
 
 

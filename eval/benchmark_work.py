@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 import torchleo
-from torchleo.learning.networks.v1.refinement import Refinement
-from torchleo.learning.networks.v1.regression import Regression
+from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
 
 SNR_DB = 60
 Work = Callable[[], Any]
@@ -43,8 +42,14 @@ def prepared(case: Case, device: str) -> Work:
         case ["shortcut" | "long" as way, *rest]:
             output = "frames" if way == "long" else "snapshots"
             dataset = torchleo.SimulatedDataset(scenario, SNR_DB, count, output=output, device=device)
-            inputs = Refinement.inputs if "refinement" in rest else Regression.inputs if "regression" in rest else len
-            return lambda: inputs(torchleo.acquire(dataset.batch(0)[0]) if way == "long" else dataset.batch(0)[0])
+            network = TrainedNetwork.load(shipped_weights(rest[-1])).network if "+" in rest else None
+
+            def example() -> object:
+                observed, truth = dataset.batch(0)
+                snapshot = torchleo.acquire(observed) if way == "long" else observed
+                return snapshot if network is None else network.example(snapshot, truth)
+
+            return example
         case [estimator, "on", "snapshots"]:
             snapshot, _ = torchleo.SimulatedDataset(scenario, SNR_DB, count, device=device).batch(0)
             return lambda: torchleo.locate(snapshot, estimator)

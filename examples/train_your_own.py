@@ -1,8 +1,9 @@
-"""Train a network of your own on data made on the fly, then compare it on whole frames that it has not seen."""
+"""Train a network of your own on data made on the fly, save and load it, and compare it on whole frames."""
 
 import argparse
 
 import lightning
+import safetensors.torch
 import torch
 
 import torchleo
@@ -43,6 +44,11 @@ if __name__ == "__main__":
     network = Mine()
     trainer = lightning.Trainer(max_steps=steps, accelerator="cpu", logger=False, enable_checkpointing=False)
     trainer.fit(network, datamodule=torchleo.SimulatedDataModule(scenario, snr_db=(50, 70)))
+    # Unlike torch.save, this format runs no code when it is loaded.
+    safetensors.torch.save_model(network, "mine.safetensors")
+
+    network = Mine()
+    safetensors.torch.load_model(network, "mine.safetensors")
     results = torchleo.evaluate(scenario, [network, "ml", "prior"], snr_db=60, trials=min(steps, 100), device="cpu")
     for name in results.estimators:
         print(f"{name:6} position RMSE {results.column('rmse', name)[0]:.2f} m")

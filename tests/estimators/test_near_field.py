@@ -71,7 +71,7 @@ def test_a_file_keeps_the_near_field_under_a_version_that_older_releases_refuse(
     torchleo.save_frames(tmp_path / "frames.npz", frames)
     assert np.load(tmp_path / "frames.npz")["format_version"] == 2
     fix = torchleo.locate(torchleo.load_frames(tmp_path / "frames.npz"), "learned")
-    assert fix.reasons == ["outside the training range"] and distance(fix, truth) < 0.05
+    assert fix.ok and distance(fix, truth) < 0.05
 
 
 def test_wavefronts_that_the_model_misses_get_a_warning():

@@ -131,7 +131,7 @@ def test_the_command_gives_one_row_and_names_the_bad_frames(tmp_path, capsys):
     [
         ([], {}, "no frames"),
         ([1], {}, "not int"),
-        ([], {"estimator": "learned"}, "ml or bayes"),
+        ([], {"estimator": "regression"}, "ml, bayes or learned"),
         ([], {"cfo_walk_ppb": -1}, "from 0"),
     ],
 )

@@ -1,9 +1,9 @@
-"""The parts of `learned` that are algebra, against sampling and explicit matrices."""
+"""The parts of the format 1 network that are algebra, against sampling and explicit matrices."""
 
 import numpy as np
 import pytest
 import torch
-from helpers import bayes_without_echoes, distance
+from helpers import DATA, bayes_without_echoes, distance
 from scipy import special, stats
 
 import torchleo
@@ -11,11 +11,11 @@ from torchleo.estimators.stages import Stages
 from torchleo.learning.networks.v1.echoes import _CHANNEL_MODELS, _STUDENT_SHAPE
 from torchleo.learning.networks.v1.moments import Moments
 from torchleo.learning.networks.v1.refinement import Refinement
-from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
+from torchleo.learning.networks.weights import TrainedNetwork
 
 
 def shipped():
-    return TrainedNetwork.load(shipped_weights("refinement")).network
+    return TrainedNetwork.load(DATA / "v1" / "shipped_weights.safetensors").network
 
 
 def random_moments(seed):

@@ -34,6 +34,8 @@ from torchleo.learning.training.module import Training
 from torchleo.learning.training.recipe import Recipe, describe_run, same_run
 
 RECIPE = DATA / "v1" / "recipe.toml"
+# What `learned` was in the release that had format 1.
+FORMAT_1 = DATA / "v1" / "shipped_weights.safetensors"
 
 
 def weights_of(path):
@@ -45,21 +47,21 @@ def weights_of(path):
     [("street", 45, 1.05), ("street", 70, 1.05), ("street-beam", 55, 1.05), ("urban", 70, 0.5)],
 )
 @pytest.mark.slow
-def test_the_shipped_network_matches_bayes_where_the_model_holds_and_wins_where_not(preset, snr_db, ratio):
+def test_weights_of_format_1_keep_their_accuracy(preset, snr_db, ratio):
     observed, truth = snapshots(preset, 192, snr_db, seed=11)
-    learned = torchleo.locate(observed, "learned")
+    learned = torchleo.locate(observed, FORMAT_1)
     assert not (learned.status == Status.OUTSIDE_TRAINING).any()
     assert rms(distance(learned, truth)) < ratio * rms(distance(bayes_without_echoes(observed), truth))
     assert 0.9 < (sigmas(learned, truth) < 2.7955).double().mean() < 0.995
 
 
 @pytest.mark.slow
-def test_the_shipped_networks_take_other_frame_sizes():
+def test_the_networks_take_other_frame_sizes():
     observed, truth = snapshots(
         torchleo.Scenario.load("urban", {"radio.subcarriers": 1667, "radio.symbols": 200}), 64, 70
     )
     errors = [
-        rms(distance(torchleo.locate(observed, name), truth)) for name in ("learned", "bayes", "regression", "prior")
+        rms(distance(torchleo.locate(observed, name), truth)) for name in (FORMAT_1, "bayes", "regression", "prior")
     ]
     assert errors[0] < 0.75 * errors[1] and errors[2] < 0.5 * errors[3]
 
@@ -67,7 +69,7 @@ def test_the_shipped_networks_take_other_frame_sizes():
 @pytest.mark.parametrize("overrides", [{"satellite.elevation_deg": 15}, {"ris.shape": [6, 6]}, {"user.y": [40, 50]}])
 def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overrides):
     observed, _ = snapshots(small("urban", overrides), 4, 80)
-    learned = torchleo.locate(observed, "learned")
+    learned = torchleo.locate(observed, FORMAT_1)
     assert learned.reasons == ["outside the training range"] * 4
     assert torch.equal(learned.position, torchleo.locate(observed, "bayes").position)
 
@@ -78,7 +80,7 @@ def test_outside_its_training_range_it_says_so_and_gives_the_classical_fix(overr
 @pytest.mark.slow
 def test_it_loses_nothing_where_there_are_no_echoes_and_gains_among_short_ones_of_any_kind(effect, ratio):
     observed, truth = snapshots(torchleo.Scenario.load("street", {"effects": effect}), 64, 65)
-    learned, bayes = torchleo.locate(observed, "learned"), bayes_without_echoes(observed)
+    learned, bayes = torchleo.locate(observed, FORMAT_1), bayes_without_echoes(observed)
     assert rms(distance(learned, truth)) < ratio * rms(distance(bayes, truth))
     assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
 
@@ -89,7 +91,7 @@ def test_long_echoes_unlike_the_learned_ones_are_outside_the_training_range(spre
     """At 100 ns the last one wraps around the snapshot's span, and seems to come before the direct path."""
     scenario = torchleo.Scenario.load("street", {"effects": {"tdl": "d", "delay_spread": spread}})
     observed, truth = snapshots(scenario, 64, 65)
-    learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
+    learned, bayes = (torchleo.locate(observed, name) for name in (FORMAT_1, "bayes"))
     outside = learned.status == Status.OUTSIDE_TRAINING
     assert outside.double().mean() > 0.5 and torch.equal(learned.position[outside], bayes.position[outside])
     assert (learned.ok & (sigmas(learned, truth) > 5)).double().mean() < 0.05
@@ -98,7 +100,7 @@ def test_long_echoes_unlike_the_learned_ones_are_outside_the_training_range(spre
 @pytest.mark.slow
 def test_training_among_other_echoes_brings_them_into_the_range(tmp_path):
     source = {"scenario": "street", "set": {"effects.tdl": "d", "effects.delay_spread": 30e-9}}
-    settings = {"start_from": "shipped", "sources": [source], "snr_db": 65, "steps": 1, "batch_size": 32}
+    settings = {"start_from": str(FORMAT_1), "sources": [source], "snr_db": 65, "steps": 1, "batch_size": 32}
     weights = torchleo.train(RECIPE, tmp_path, overrides=settings | {"learning_rate": 1e-5})
     observed, _ = snapshots(torchleo.Scenario.load("street", source["set"]), 32, 65)
     assert torchleo.locate(observed, checkpoint=weights).ok.double().mean() > 0.9
@@ -120,7 +122,9 @@ def test_the_shipped_weights_were_made_by_the_recipes_in_training(kind):
     recipe = Recipe.load(ROOT / "training" / f"{kind}.toml")
     inside = json.loads(TrainedNetwork.load(shipped_weights(kind)).recipe)
     assert recipe == Recipe.parse(
-        {key: value for key, value in inside.items() if key != "scenarios"} | {"workers": recipe.workers}, kind
+        {key: value for key, value in inside.items() if key not in ("scenarios", "files", "varying")}
+        | {"workers": recipe.workers},
+        kind,
     )
     assert shipped_weights(kind).stat().st_size < 4e6
 

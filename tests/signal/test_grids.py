@@ -6,7 +6,7 @@ import numpy_baseline
 import pytest
 import scipy.io
 import torch
-from helpers import C, distance, oracle_frame, rms, sigmas, small, snapshots, variances_by_finite_differences
+from helpers import DATA, C, distance, oracle_frame, rms, sigmas, small, snapshots, variances_by_finite_differences
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -152,7 +152,7 @@ def test_estimators_that_do_not_cover_a_grid_say_so(tmp_path):
     frames, _ = torchleo.simulate(scenario, 2, 65)
     with pytest.raises(InputError, match="unit modulus in every cell"):
         torchleo.locate(frames, "paper")
-    learned = torchleo.locate(frames, "learned")
+    learned = torchleo.locate(frames, DATA / "v1" / "shipped_weights.safetensors")
     assert set(learned.reasons) == set(torchleo.locate(frames, "regression").reasons) == {"outside the training range"}
     assert torch.equal(learned.position, torchleo.locate(frames, "bayes").position)
     assert torchleo.evaluate(scenario, snr_db=60, trials=2).estimators == ("ml", "bayes", "learned", "prior")

@@ -38,9 +38,14 @@ def less_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return torch.baddbmm(*flat, alpha=-1).view(matrix.shape)
 
 
+def is_host(device: torch.device) -> bool:
+    """Whether this device's memory is the one that Python and NumPy read."""
+    return device.type in _HOSTS
+
+
 def may_apply(chosen: Tensor) -> bool:
     """Whether a step is needed that leaves all but the `chosen` frames as they are. A GPU is not asked, and runs it."""
-    return chosen.device.type not in _HOSTS or bool(chosen.numpy().any())
+    return not is_host(chosen.device) or bool(chosen.numpy().any())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 import torch
 
+from torchleo.core.batch import is_host
 from torchleo.core.errors import InputError
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def _holds_plain_tensors(value: object) -> bool:
 
 def empty_samples(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
     """Room for complex64 samples. NumPy asks Linux for huge pages, which fill six times faster than torch's."""
-    if device.type != "cpu":
+    if not is_host(device):
         return torch.empty(shape, dtype=torch.complex64, device=device)
     # NumPy does not start an array on a cache line, so every wide store would straddle two.
     size = 8 * math.prod(shape)
