@@ -128,10 +128,12 @@ def test_ml_follows_a_moving_user_only_when_told():
 
 
 @pytest.mark.slow
-def test_bayes_equals_a_brute_force_posterior():
+@pytest.mark.parametrize(("snr_db", "blockage_db"), [(46, 0), (44, math.inf)])
+def test_bayes_equals_a_brute_force_posterior(snr_db, blockage_db):
     """On a dense grid, with whole frames from the oracle. The direct path's delay and Doppler are nearly known."""
     overrides = {"radio.subcarriers": 64, "radio.subcarrier_spacing_hz": 480e3, "radio.symbols": 32, "user.z": 1.5}
-    frames, truth = torchleo.simulate(small("street", overrides | {"user.y": [8, 16]}), count=3, snr_db=46)
+    overrides |= {"user.y": [8, 16], "effects.ris_blockage_db": blockage_db, "link.gain_uncertainty": 0}
+    frames, truth = torchleo.simulate(small("street", overrides), count=3, snr_db=snr_db)
     fix = torchleo.locate(frames, "bayes")
     grid = np.stack(np.meshgrid(np.arange(-7.8, 8, 0.4), np.arange(8.2, 16, 0.4), [1.5]), -1).reshape(-1, 3)
     for index in range(3):
@@ -150,7 +152,8 @@ def test_bayes_equals_a_brute_force_posterior():
             amplitude = ratio * abs(frame["true_gains"][0])
             matched = 2 * amplitude * abs(np.vdot(ris, frame["samples"]))
             logs.append(matched + np.log(special.i0e(matched)) - amplitude**2 * np.vdot(ris, ris).real)
-        weights = special.softmax(logs)
+        # The path is blocked with a chance of 10%, and the likelihood ratio is then 1.
+        weights = special.softmax(np.logaddexp(np.log(0.9) + np.array(logs), np.log(0.1)))
         mean = weights @ grid
         spread = math.sqrt(weights @ np.square(grid - mean).sum(-1))
         assert np.linalg.norm(fix.position[index].numpy() - mean) < 0.2 * spread

@@ -117,6 +117,20 @@ def test_nothing_leaks_through_the_beams(estimator):
         )
 
 
+@pytest.mark.parametrize(
+    ("preset", "changes", "snr_db"), [("street-beam", {"link.gain_uncertainty": 0}, 45), ("urban", {}, 65)]
+)
+@pytest.mark.slow
+def test_a_missing_ris_path_is_flagged_and_costs_nothing_against_the_prior(preset, changes, snr_db):
+    scenario = torchleo.Scenario.load(preset, changes | {"effects.ris_blockage_db": float("inf")})
+    observed, truth = snapshots(scenario, 48, snr_db)
+    of_prior = rms(distance(torchleo.locate(observed, "prior"), truth))
+    for name in ("bayes", "learned", "regression"):
+        fix = torchleo.locate(observed, name)
+        assert (fix.status == Status.NO_RIS_PATH).double().mean() > 0.9, name
+        assert rms(distance(fix, truth)) == pytest.approx(of_prior, rel=0.03), name
+
+
 @pytest.mark.parametrize("kind", ["refinement", "regression"])
 def test_the_shipped_weights_were_made_by_the_recipes_in_training(kind):
     recipe = Recipe.load(ROOT / "training" / f"{kind}.toml")

@@ -51,8 +51,6 @@ class EchoLikelihood(Likelihood):
         self.delay_variance = variance[:, None]
         echo_power = (delays.log_probability.exp() @ family(mean.device)[:, 1])[:, None]
         self._allow_for_echoes(echo_power, static.fading[:, None])
-        aligned = static.data[:, None] * static.advance(self.delays - self.origin)
-        self.without_ris = self.profiles.score(self.profiles.apply_each(aligned[:, :, None])).logsumexp(-1)
 
     def __call__(self, points: Float64[Tensor, "frames points 4"], dtype: torch.dtype) -> Scores:
         paths = [surface.to(points, dtype) for surface in self.surfaces]

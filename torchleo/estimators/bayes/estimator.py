@@ -4,6 +4,7 @@ The posterior is over four numbers: x, y, z and the direct path's delay in metre
 """
 
 import dataclasses
+import math
 
 import torch
 from jaxtyping import Bool, Float64
@@ -46,6 +47,8 @@ _CONFLICT_LOG_ODDS = 20.0
 _DETECTION_LOG_ODDS = 4.6
 # A peak with this share of the best fit's energy is no sidelobe of it, which would have a twentieth.
 _OUTSHONE_SHARE = 0.12
+# The prior's chance that the RIS path is blocked, a judgement. Without it, silence would mean a user in a null.
+_BLOCKED = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,8 +114,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     noise = diagnosis.effective_noise
     allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1:].sum(-1) / noise
     conflict = diagnosis.detected & ~(explained > likelihood.highest(maxima) - allowance)
-    ris_ruled_out = ~diagnosis.detected & ~(explained > likelihood.without_ris[:, 0] - _CONFLICT_LOG_ODDS / 2)
-    unobservable = ris_ruled_out | (solution.fix.status == Status.NO_DIRECT_PATH)
+    unobservable = solution.fix.status == Status.NO_DIRECT_PATH
     too_few_points = ~(effective >= _FEWEST_EFFECTIVE_POINTS)
 
     # 4. Where not, fall back. In a conflict the posterior is a sliver at the edge of the box, so the point of the box
@@ -122,6 +124,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     nearest_covariance = solution.fix.covariance + moved[:, :, None] * moved[:, None, :]
     # Unless the box holds a path of its own: the fit of ml is then an echo that outshines the RIS path.
     outshone = log_odds > (_OUTSHONE_SHARE * diagnosis.dynamic_energy / noise).clamp_min(_DETECTION_LOG_ODDS)
+    outshone &= likelihood.among_echoes
     use_nearest = conflict & ~outshone & ~unobservable & nearest_covariance.isfinite().all(-1).all(-1)
     use_prior = (unobservable | conflict & ~outshone) & ~use_nearest
     of_delay = torch.cat([torch.zeros_like(nearest), likelihood.delay_variance], -1).diag_embed()
@@ -134,7 +137,14 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
         padded = torch.nn.functional.pad(position_covariance, (0, 1, 0, 1)) + of_delay
         covariance = padded.where(chosen[:, None, None], covariance)
 
-    # 5. Report.
+    # 5. A RIS path that was not detected may be blocked, and then the prior is all there is.
+    blocked = (math.log(_BLOCKED / (1 - _BLOCKED)) - log_odds).sigmoid().nan_to_num(1.0) * ~diagnosis.detected
+    apart = torch.cat([prior.position, likelihood.anchor[:, DIRECT_DELAY, None]], -1) - mean
+    of_prior = torch.nn.functional.pad(prior.covariance, (0, 1, 0, 1)) + of_delay
+    of_prior = of_prior + (1 - blocked)[:, None, None] * apart[:, :, None] * apart[:, None]
+    mean, covariance = mean + blocked[:, None] * apart, covariance.lerp(of_prior, blocked[:, None, None])
+
+    # 6. Report.
     tests = [
         (solution.fix.status == Status.NO_DIRECT_PATH, Status.NO_DIRECT_PATH),
         (conflict, Status.MODEL_MISFIT),

@@ -38,7 +38,7 @@ class Scores(NamedTuple):
     explained: Float64[Tensor, "frames points"]
     """Its leading term: the energy that the point explains, over the noise."""
     log_detection: Float64[Tensor, "frames points"]
-    """Its integral over the prior is the Bayes factor for a RIS path; 0 if the test of `ml` is to decide alone."""
+    """Its integral over the prior is the Bayes factor for a RIS path."""
 
 
 class Peaks(NamedTuple):
@@ -102,7 +102,7 @@ class Likelihood:
         """The covariance by which the model's faults move the state."""
         self.has_model_error = has_model_error(setup)
         self.among_echoes = False
-        """Whether it allows for echoes, and so gives a Bayes factor for the RIS path."""
+        """Whether it allows for echoes, and so its Bayes factor decides whether there is a RIS path."""
         self.status = diagnosis.status
         self.geometry_status = solution.fix.status
         """Holds a status of `NO_POSITION` where that applies."""
@@ -116,7 +116,12 @@ class Likelihood:
         )
         apart = (points[..., 3] - self.anchor[:, DIRECT_DELAY, None]).square() / (2 * self.delay_variance)
         explained = explained + direct
-        return Scores(explained + price - self.echoes * apart, explained, self._log_detection(points, paths))
+        log_likelihood = explained + price - self.echoes * apart
+        if self.among_echoes:
+            return Scores(log_likelihood, explained, self._log_detection(points, paths))
+        # Without a RIS path, the integral over the direct delay is that of a Gaussian.
+        without_ris = self.without_ris + (math.tau * self.delay_variance).log() / 2
+        return Scores(log_likelihood, explained, log_likelihood - without_ris)
 
     def _allow_for_echoes(self, echo_power: Float64[Tensor, "frames 1"], fading: Float64[Tensor, "frames 1"]) -> None:
         """`echo_power` is theirs over the direct path's, and `fading` that of the `StaticChannel`."""
@@ -132,8 +137,6 @@ class Likelihood:
 
     def _log_detection(self, points: Tensor, paths: list[RisPath]) -> Float64[Tensor, "frames points"]:
         """An echo could pass for the static part of a RIS path, so only the dynamic component may detect one."""
-        if not self.among_echoes:
-            return torch.full_like(points[..., 0], -torch.inf)
         dynamic = GainEquations(
             [path.dynamic_correlation / self.noise for path in paths],
             [path.dynamic_energy / self.noise for path in paths],
