@@ -33,6 +33,11 @@ from torchleo.signal.snapshot import Snapshot
 # In the loss, each stage of the direct path's network counts this much of the one after it.
 _EARLIER_STAGE = 0.3
 _COVERAGE_WEIGHT = 4.0
+# In cells. From here up to the most that a static channel has, a longer span only adds late points to the grid.
+_LONG_SPAN = 32
+# Echoes close to the RIS path leave little residual, so the calibration is an average over channels with and without
+# them. With this factor the region holds where they are, on validation frames of `dense-urban` and `suburban`.
+_HIDDEN_ECHOES = 1.5
 # The 95% quantile of χ² with one degree of freedom.
 _INTERVAL_95 = 3.8415
 
@@ -95,7 +100,8 @@ class Refinement(Network):
         sigmas = covariance.diagonal(dim1=-2, dim2=-1).sqrt() * (applies & judged.diagnosis.detected)[:, None]
         place = identity_matrix(judged.fit.state.shape[-1], device)[constant(ENTRIES, device, torch.int64)]
         to_state = sigmas[..., None] * place
-        covariance = with_curvature(judged.snapshot.setup, judged.fit, to_state.mT @ error.calibrated @ to_state)
+        of_path = error.calibrated * (_HIDDEN_ECHOES if judged.snapshot.setup.expects_echoes else 1.0)
+        covariance = with_curvature(judged.snapshot.setup, judged.fit, to_state.mT @ of_path @ to_state)
         return (error.mean[:, None] @ to_state)[:, 0].nan_to_num(0.0, 0.0, 0.0), covariance.nan_to_num(0.0, 0.0, 0.0)
 
     @classmethod
@@ -135,7 +141,7 @@ def conditions(setup: Setup, bands: Bands) -> dict[str, float]:
     shapes = [one.ris_shape for one in setup.surfaces]
     used = {subcarrier // bands.width for subcarrier in bands.grid.used_subcarriers}
     return {
-        "delay_span": delay_span(bands),
+        "delay_span": min(_LONG_SPAN, delay_span(bands)),
         "shortest_ris_side": min(LARGEST_SIDE, *map(min, shapes)),
         "share_of_bands_used": round(len(used) / (max(used) - min(used) + 1), 1),
     }
