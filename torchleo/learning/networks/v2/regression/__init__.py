@@ -1,4 +1,4 @@
-"""The end-to-end baseline, `regression`: heatmaps of the RIS path over delay and direction, refined from coarse to fine.
+"""The end-to-end baseline, `regression`: heatmaps of the RIS path over delay and direction, from coarse to fine.
 
 Start at `network.py`. `grid.py` places the voxels, `matched_filter.py` correlates the snapshot with each, and
 `geometry.py` relates them to positions and to the prior. `heatmap.py` turns those into a probability for each voxel,

@@ -1,5 +1,6 @@
 """What the last layers read beside the heatmap: the strength of the path, what it leaves unexplained, and the prior."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,17 +8,20 @@ from jaxtyping import Float, Float64
 from torch import Tensor
 
 from torchleo.core.constants import constant
-from torchleo.core.phases import power, squared_norm, unit_norm
+from torchleo.core.phases import orthonormal_pair, power, squared_norm, unit_norm
 from torchleo.estimators.prior import PositionPrior
 from torchleo.learning.networks.gaussian import Gaussian
 from torchleo.learning.networks.v2.regression.grid import Grid
 from torchleo.learning.networks.v2.regression.heatmap import excess_amplitude, respond
 from torchleo.learning.networks.v2.regression.matched_filter import MatchedFilter
+from torchleo.model.geometry_errors import has_geometry_errors
 from torchleo.signal.setup import Setup
 
 # Where the static delay profile is read, in resolution cells after the direct path.
 _ECHO_DELAYS = (-1.0, 0.0, 0.7, 1.4, 2.1, 3.0, 4.0)
-PATH_FEATURES = 8
+# The standard deviations of the noise's energy that a residual may hold and still count as noise. A judgement.
+_NOISE_ALLOWANCE = 5.0
+PATH_FEATURES = 9
 ECHO_FEATURES = 2 * len(_ECHO_DELAYS) + 2
 PRIOR_FEATURES = 6 + 3 + 12 + 4
 
@@ -49,13 +53,15 @@ class Context(NamedTuple):
         profile = (residual @ unit_norm(snapshot.band_response(delays_m)).mH * along[..., :1].conj())[:, 0]
 
         excess = excess_amplitude(snr, expected, setup.prior.gain_uncertainty)
-        unexplained = (matched_filter.dynamic_energy - snr).clamp_min(0) / snapshot.data[0].numel()
+        unexplained, spread = _unexplained_energy(matched_filter, paths, response.dynamic_snr[:, 0, 0])
+        unexplained_share = (unexplained - _NOISE_ALLOWANCE * spread).clamp_min(0) / (1 + snr)
         path = [
             snr.log1p() / 3,
             snr.clamp_max(30) / 10,
             expected.log1p() / 3,
             excess.asinh(),
-            unexplained.log1p(),
+            (unexplained / spread).asinh() / 2,
+            (30 * unexplained_share).log1p() / 2,
             misfit.log1p() / 3,
             setup.prior.gain_uncertainty,
             torch.full_like(snr, setup.expects_echoes),
@@ -65,8 +71,34 @@ class Context(NamedTuple):
             (1e4 * echo_share).log1p()[:, None] / 3,
             setup.incidence[:, 2:],
         ]
-        conditions = {"unexpected_misfit": misfit * (not setup.expects_echoes), "echo_share": echo_share}
+        conditions = {
+            "unexpected_misfit": misfit * (not setup.expects_echoes),
+            "echo_share": echo_share,
+            "unexplained_share": unexplained_share,
+            "uncertain_geometry": torch.full_like(snr, has_geometry_errors(setup)),
+            "ground_bounce": torch.full_like(snr, setup.ground_height is not None),
+        }
         return cls(torch.stack(path, -1).float(), torch.cat(echoes, -1).float(), conditions)
+
+
+def _unexplained_energy(
+    matched_filter: MatchedFilter, paths: Float64[Tensor, "frames 4"], explained: Float64[Tensor, " frames"]
+) -> tuple[Float64[Tensor, " frames"], float]:
+    """The dynamic energy at both paths' delays that is neither the RIS path nor noise, and the noise's spread.
+
+    Faulty elements leave such energy at the RIS path's delay, and phase noise at the direct path's.
+    """
+    snapshot = matched_filter.snapshot
+    basis = torch.stack(orthonormal_pair(*snapshot.band_response(paths[:, :2]).unbind(1)), 1)
+    # Each delay has lost two degrees of freedom: the static component, and the linear trend.
+    freedom = 2 * max(1, snapshot.setup.numerology.symbols - 2)
+    return matched_filter.dynamic_energy(basis).sum(1) - explained - freedom, math.sqrt(freedom)
+
+
+def beyond_prior(setup: Setup, estimate: Gaussian) -> Float64[Tensor, " frames"]:
+    """How far an estimate lies outside the prior's box, in its standard deviations."""
+    position, deviation = estimate.mean[:, None, :3], torch.linalg.vector_norm(estimate.root[:, None, :3], dim=-1)
+    return ((position - PositionPrior.of(setup).nearest(position)).abs() / deviation).amax((1, 2))
 
 
 def prior_features(setup: Setup, estimate: Gaussian) -> Float[Tensor, "frames prior_features"]:

@@ -48,7 +48,7 @@ def _lattice(device: torch.device) -> Tensor:
 
 
 class Directions:
-    """Lines from the RIS, and how a point on each moves with its coordinates. The satellite counts as infinitely far."""
+    """Lines from the RIS, and how a point on each moves with its coordinates, for an infinitely far satellite."""
 
     def __init__(self, setup: Setup, cosines: Float64[Tensor, "frames directions 2"]) -> None:
         self.setup, self.local = setup, direction_from(cosines)
@@ -61,7 +61,7 @@ class Directions:
         axes, tilt = setup.ris_rotation.mT[:, None], (cosines / self.ahead[..., None])[..., None]
         lengthening = cosines_of(setup.incidence)[:, None, :, None] - tilt * setup.incidence[:, None, None, 1:2]
         self.by_cosines = axes[:, :, ::2] - tilt * axes[:, :, 1:2] - lengthening * self.by_delay[:, :, None]
-        """[frames, directions, 2, 3]: its derivatives by the cosines at a fixed extra path, for each metre of distance."""
+        """[frames, directions, 2, 3]: its derivatives by the cosines at a fixed extra path, over the distance."""
 
     @classmethod
     def of(cls, setup: Setup, grid: Grid) -> "Directions":

@@ -1,4 +1,4 @@
-"""Grids over a RIS path's *coordinates*: its delay in metres from the snapshot's reference, and two direction cosines."""
+"""Grids over a RIS path's *coordinates*: its delay in metres from the reference, and two direction cosines."""
 
 import dataclasses
 

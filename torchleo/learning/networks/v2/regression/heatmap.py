@@ -30,8 +30,10 @@ class Maps(Batch):
     grid: Grid
     channels: Float[Tensor, "frames channels voxels"]
     """The filter's output, the link budget and the prior, at about unit size."""
+    tempered: Float[Tensor, "frames voxels"]
+    """The filter's output less its peak, over the temperature."""
     logits: Float[Tensor, "frames voxels"]
-    """The filter's output less its peak, over the temperature; plus the prior's logarithm. The network corrects it."""
+    """That plus the prior's logarithm. The network corrects it."""
     peak: Float[Tensor, " frames"]
     """The filter's highest output, over the temperature."""
     temperature: Float[Tensor, " frames"]
@@ -71,6 +73,7 @@ class Maps(Batch):
         return cls(
             grid,
             torch.stack(channels, 1).nan_to_num_(0.0, 0.0, 0.0),
+            tempered,
             (tempered + log_prior).nan_to_num_(-1e4).clamp_(-1e4, 1e4),
             (peak.float() / temperature)[:, 0],
             temperature[:, 0],

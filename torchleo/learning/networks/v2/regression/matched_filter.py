@@ -32,6 +32,8 @@ class Response(NamedTuple):
 
     snr: Float64[Tensor, "frames delays directions"]
     """|⟨path, data⟩|² / (‖path‖²·noise). Noise alone gives 1 on average."""
+    dynamic_snr: Float64[Tensor, "frames delays directions"]
+    """The same, of the dynamic component alone."""
     expected_snr: Float64[Tensor, "frames delays directions"]
     """What the link budget predicts for a user there."""
     static_gain: Complex128[Tensor, "frames delays directions"]
@@ -55,8 +57,8 @@ class MatchedFilter(Batch):
     energy_table: Complex128[Tensor, "frames x_lags z_lags"]
     noise: Float64[Tensor, " frames"]
     """The variance of one sum of the snapshot."""
-    dynamic_energy: Float64[Tensor, " frames"]
-    """Of the data, over the noise."""
+    dynamic_covariance: Complex128[Tensor, "frames size size"]
+    """Σ yᴴy over the symbols y of the data's dynamic component."""
 
     @classmethod
     def of(cls, snapshot: Snapshot, range_rate: Float64[Tensor, " frames"]) -> "MatchedFilter":
@@ -68,15 +70,15 @@ class MatchedFilter(Batch):
         tables = Correlator(snapshot.replace(data=data))(profile, range_rate)
         linear = times_table((ramp * slow_time_response(numerology, range_rate).to(ramp.dtype))[:, None], profile)
         dynamic = data - snapshot.bands.static_part(data)
-        noise = _noise_floor(dynamic)
+        coordinates = snapshot.bands.to_coordinates(dynamic).to(torch.complex128)
         return cls(
             snapshot,
             tables.dynamic.to(torch.complex128),
             tables.static_data,
             torch.cat([tables.static_profile[:, None], linear], 1).to(torch.complex128),
             energy_table_of(snapshot, profile).to(torch.complex128),
-            noise,
-            squared_norm(dynamic).sum(1, dtype=torch.float64) / noise,
+            _noise_floor(dynamic),
+            coordinates.mH @ coordinates,
         )
 
     def direct_path(self, delay_m: Float64[Tensor, " frames"]) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,6 +86,10 @@ class MatchedFilter(Batch):
         response, slope = self.snapshot.bands.response_and_slope(delay_m, self.snapshot.focus)
         first, second = orthonormal_pair(response, slope)
         return torch.stack([first, second], 1), norm(response), torch.linalg.vecdot(second, slope).real
+
+    def dynamic_energy(self, basis: Complex128[Tensor, "frames count size"]) -> Float64[Tensor, "frames count"]:
+        """The dynamic component's energy along each of these unit responses, over the noise."""
+        return torch.linalg.vecdot(basis, basis @ self.dynamic_covariance).real / self.noise[:, None]
 
     def __call__(
         self,
@@ -98,14 +104,14 @@ class MatchedFilter(Batch):
         correlation, static_gain = steered[:, :-2], steered[:, -2:-1]
         trend_energy, lengths = power(steered[:, -2:]), squared_norm(responses)[..., None]
         beampattern = self._beamformed(grid, self.energy_table[:, None]).real
-        energy = lengths * dynamic_part(beampattern, trend_energy.sum(1, keepdim=True))
+        energy = lengths * dynamic_part(beampattern, trend_energy.sum(1, keepdim=True)) + 1e-30
+        dynamic_snr = power(correlation) / (energy * noise)
 
         basis, length, slope = self.direct_path(direct_delay)
         of_data, of_paths = self.static[:, None] @ basis.mH, responses @ basis.mH
         if not self.snapshot.setup.expects_echoes:
             correlation = correlation.addcmul(responses @ (self.static[:, None] - of_data @ basis).mH, static_gain)
             energy = energy.addcmul((lengths - squared_norm(of_paths)[..., None]).clamp_min(0), trend_energy[:, :1])
-        energy = energy + 1e-30
 
         direct_energy = power(of_data[..., :1]) + noise
         gain_power = amplitude.square() * (direct_energy / (numerology.symbols * length.square()[:, None, None]))
@@ -119,6 +125,7 @@ class MatchedFilter(Batch):
         doubt = noise + gain_variance * trend_energy[:, :1] * power(of_paths[..., 1:])
         return Response(
             power(correlation) / (energy * noise),
+            dynamic_snr,
             expected_snr,
             path,
             direct_delay[:, None, None] + shift.clamp(-limit, limit),
@@ -140,7 +147,7 @@ class MatchedFilter(Batch):
 
 
 def _noise_floor(dynamic: Tensor) -> Float64[Tensor, " frames"]:
-    """The median of the dynamic component's delay profile. A window keeps a strong RIS path within a few of its bins."""
+    """The median of the dynamic component's delay profile. A window keeps a strong RIS path within a few bins."""
     symbols, bands = dynamic.shape[1:]
     profile = power(torch.fft.fft(dynamic * _hann_window(bands, dynamic.device))).sum(1, dtype=torch.float64)
     # The RIS path fills about four bins, so the median of the others lies two ranks lower.

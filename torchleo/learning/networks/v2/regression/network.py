@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from torchleo.core.batch import Batch
 from torchleo.core.phases import power
-from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
+from torchleo.estimators.fix import Fix, Status, first_that_holds, flagged, nan_where_not_finite
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.reporting import clocks
 from torchleo.estimators.stages import Stages
@@ -40,12 +40,20 @@ _MAIN_LOBE = 0.8
 _ZOOM_STEP = 1.15
 # In steps²: the variance that is added to the coarse heatmap's, and to a zoom's.
 _COARSE_FLOOR, _ZOOM_FLOOR = 1 / 6, 1 / 50
-# The log odds of a RIS path above which it counts as detected.
+# The log odds that the peak is the RIS path, above which the path counts as detected.
 _DETECTION_THRESHOLD = 3.5
 # The direct path's energy over the noise below which a frame counts as empty: five standard deviations.
 _SIGNAL_THRESHOLD = 25.0
 # The lowest upper limit of each measured condition, and the factor over its 99th percentile in validation.
-_LIMITS = {"heatmap_step": (0.5, 1.25), "unexpected_misfit": (4.0, 3.0), "echo_share": (0.01, 2.0)}
+_LIMITS = {
+    "heatmap_step": (0.5, 1.25),
+    "unexpected_misfit": (4.0, 3.0),
+    "echo_share": (0.01, 1.5),
+    "unexplained_share": (0.01, 1.5),
+    "beyond_prior": (5.0, 1.0),
+    "ground_bounce": (0.0, 1.0),
+    "uncertain_geometry": (0.0, 1.0),
+}
 _ZOOM_FEATURES = 3 * _SIDE + 3 + 3 + 3 + 2
 _DETECTOR_FEATURES, _SMALL_WIDTH = context.PATH_FEATURES + 3, 48
 
@@ -57,7 +65,7 @@ class Inputs(Batch):
     matched_filter: MatchedFilter
     coarse: Maps
     prior: Gaussian
-    """The answer where no RIS path is detected."""
+    """What is known without a RIS path."""
     usable: Bool[Tensor, " frames"]
     """False where the frame is not finite or holds no signal."""
 
@@ -77,15 +85,25 @@ class Outputs(NamedTuple):
     zooms: list[tuple[Tensor, Tensor]]
     """The mean and the standard deviation of the coordinates after each."""
     answer: Gaussian
-    """Over the position and the direct path's delay, if there is a RIS path."""
+    """Over the position and the direct path's delay, if the peak is the RIS path."""
     log_odds: Float[Tensor, " frames"]
-    """That there is one."""
+    """That it is."""
     conditions: dict[str, Tensor]
 
     @property
     def detected(self) -> Bool[Tensor, " frames"]:
-        """Which frames get the answer, and not the prior."""
+        """Which frames have their RIS path found."""
         return self.log_odds > _DETECTION_THRESHOLD
+
+    def estimate(self, inputs: Inputs) -> Gaussian:
+        """The answer where the path is detected. Elsewhere, the moments of its mixture with the prior, by the odds."""
+        answer, prior, weight = self.answer, inputs.prior, self.log_odds.double().sigmoid()[:, None, None]
+        # A peak of the noise can stand for a point kilometres away.
+        position = PositionPrior.of(inputs.matched_filter.snapshot.setup).nearest(answer.mean[:, None, :3])[:, 0]
+        apart = (torch.cat([position, answer.mean[:, 3:]], -1) - prior.mean)[..., None]
+        covariance = prior.covariance.lerp(answer.covariance, weight) + weight * (1 - weight) * apart @ apart.mT
+        mixture = Gaussian(prior.mean + (weight * apart)[..., 0], torch.linalg.cholesky_ex(covariance)[0])
+        return answer.where(self.detected, mixture).where(inputs.usable & self.log_odds.isfinite(), prior)
 
 
 class Regression(GaussianNetwork):
@@ -120,9 +138,8 @@ class Regression(GaussianNetwork):
         return LabelledExample(plain.inputs, plain.target, plain.bound, (paths_of(truth).gain[:, 1] != 0).any(-1))
 
     def forward(self, inputs: Inputs) -> Gaussian:
-        """A Gaussian over the position and the direct path's delay: the prior, where no RIS path is detected."""
-        outputs = self.outputs(inputs)
-        return outputs.answer.where(outputs.detected & inputs.usable, inputs.prior)
+        """A Gaussian over the position and the direct path's delay."""
+        return self.outputs(inputs).estimate(inputs)
 
     def outputs(self, inputs: Inputs) -> Outputs:
         """Run all the stages."""
@@ -152,13 +169,15 @@ class Regression(GaussianNetwork):
         of_coarse = [coarse_odds.clamp(-20, 20) / 5, (coarse_odds / 5).asinh(), lobe.sum(1)]
         evidence = torch.cat([found.path, torch.stack(of_coarse, -1)], -1).nan_to_num(0.0, 0.0, 0.0)
         features = [seen, evidence, found.echoes, context.prior_features(setup, start).detach()]
-        return Outputs(
-            coarse,
-            zooms,
-            start.corrected(self.perceptron(torch.cat(features, -1))),
-            coarse_odds + self.detector(evidence)[:, 0],
-            {"heatmap_step": (inputs.coarse.grid.step / cell).amax(-1), **found.conditions},
-        )
+        log_odds = _peak_odds(coarse.detach(), lobe.sum(1)) + self.detector(evidence)[:, 0]
+        # Without the prior's pull, the heatmap shows whether the user is outside the prior's box.
+        unconstrained = in_position(setup, maps.moments(maps.tempered.softmax(1), _ZOOM_FLOOR))
+        conditions = {
+            "heatmap_step": (inputs.coarse.grid.step / cell).amax(-1),
+            "beyond_prior": context.beyond_prior(setup, unconstrained).where(log_odds > _DETECTION_THRESHOLD, 0),
+            **found.conditions,
+        }
+        return Outputs(coarse, zooms, start.corrected(self.perceptron(torch.cat(features, -1))), log_odds, conditions)
 
     def training_loss(self, example: Any) -> Tensor:
         return self.loss(example.inputs, example.target, example.has_ris_path)
@@ -171,24 +190,25 @@ class Regression(GaussianNetwork):
         Without `has_ris_path`, every frame has one.
         """
         present = torch.ones_like(inputs.usable) if has_ris_path is None else has_ris_path
-        outputs = self.outputs(inputs)
-        truth = coordinates_of(inputs.matched_filter.snapshot.setup, target[:, None])[:, 0]
+        outputs, setup = self.outputs(inputs), inputs.matched_filter.snapshot.setup
+        truth = coordinates_of(setup, target[:, None])[:, 0]
         label = inputs.coarse.grid.nearest(truth).masked_fill(~present, math.prod(_COARSE))
-        detection = functional.binary_cross_entropy_with_logits(outputs.log_odds, present.float(), reduction="none")
+        miss = (outputs.zooms[-1][0] - truth).abs() / resolution(setup)
+        found = present & (miss < _MAIN_LOBE).all(-1)
+        detection = functional.binary_cross_entropy_with_logits(outputs.log_odds, found.float(), reduction="none")
         finding = detection - outputs.coarse.gather(1, label[:, None])[:, 0]
-        # Student's t with eight degrees of freedom, so that a zoom on a wrong peak does not dominate a batch.
+        # Student's t with eight degrees of freedom, so that one poor zoom does not dominate a batch.
         zooming = torch.stack(
             [4.5 * (((truth - mean) / scale).square() / 6).log1p() + scale.log() for mean, scale in outputs.zooms]
         )
         refining = zooming.mean(0).sum(-1) + outputs.answer.negative_log_likelihood(target)
-        # The later stages learn from the frames that they will answer for, which calibrates them for those.
-        return torch.where(inputs.usable, finding + torch.where(present & outputs.detected, refining, 0), 0).mean()
+        return torch.where(inputs.usable, finding + torch.where(found, refining, 0), 0).mean()
 
     def estimates(self, stages: Stages) -> tuple[Fix, Fix, dict[str, Tensor]]:
         """The network's fix, the prior's that stands in for it, and the conditions that it measures."""
         inputs = self.inputs(stages.snapshot)
         snapshot, outputs = inputs.matched_filter.snapshot, self.outputs(inputs)
-        answer, prior = outputs.answer, prior_mean(snapshot.setup)
+        answer, prior = outputs.estimate(inputs), prior_mean(snapshot.setup)
         rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
         state = functional.pad(answer.mean[:, None, 3:], (0, 5))
         clock_bias, cfo = clocks(snapshot, state, rays, torch.zeros_like(rays.outward))
@@ -198,9 +218,9 @@ class Regression(GaussianNetwork):
 
         status = flagged(prior.status, [(~snapshot.finite, Status.NON_FINITE), (~inputs.usable, Status.NO_SIGNAL)])
         prior = nan_where_not_finite(prior.replace(status=status))
-        missing = prior.replace(status=flagged(status, [(~outputs.detected, Status.NO_RIS_PATH)]))
-        fix = fix.replace(clock_bias_std=clock_bias_std).where(inputs.usable & outputs.detected, missing)
-        return fix, prior, outputs.conditions
+        status = first_that_holds([(~outputs.detected, Status.NO_RIS_PATH), (~fix.ok, Status.NOT_CONVERGED)])
+        fix = fix.replace(clock_bias_std=clock_bias_std, status=status)
+        return fix.where(inputs.usable, prior), prior, outputs.conditions
 
     @torch.no_grad()
     def measured_range(self, examples: Iterable[Any]) -> Ranges:
@@ -225,6 +245,12 @@ def _main_lobe(grid: Grid, logits: Tensor, cell: Tensor) -> Float[Tensor, "frame
     peak = grid.offsets.index_select(0, logits.argmax(1))
     reach = (_MAIN_LOBE * cell / grid.step).clamp_min(1)
     return logits.softmax(1) * ((grid.offsets.mT - peak[..., None]).abs() <= reach[..., None]).all(1)
+
+
+def _peak_odds(coarse: Float[Tensor, "frames classes"], share: Float[Tensor, " frames"]) -> Tensor:
+    """The coarse heatmap's log odds that the RIS path exists and lies in a lobe with this share of the mass."""
+    probability = (1 - coarse[:, -1].exp()) * share
+    return probability.logit(1e-5)
 
 
 def _zoom_features(maps: Maps, heatmap: Tensor, mean: Tensor, deviation: Tensor, cell: Tensor) -> Tensor:
