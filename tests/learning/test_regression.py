@@ -86,7 +86,7 @@ def test_it_is_within_twice_the_error_of_bayes_and_its_covariance_is_honest(pres
 
 @pytest.mark.parametrize("preset", ["street", "street-beam", "urban"])
 def test_a_missing_ris_path_is_flagged_and_leaves_about_the_prior(preset):
-    observed, truth = snapshots(small(preset, {"effects.ris_blockage_db": math.inf}), 64, (45, 75))
+    observed, truth = snapshots(small(preset, {"effects.ris_blockage_db": math.inf}), 256, (45, 75))
     fix = torchleo.locate(observed, "regression")
     assert not fix.ok.any() and (fix.status == Status.NO_RIS_PATH).double().mean() > 0.9
     assert 0.95 < rms(distance(fix, truth)) / rms(distance(torchleo.locate(observed, "prior"), truth)) < 1.1

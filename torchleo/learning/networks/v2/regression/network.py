@@ -40,11 +40,15 @@ _MAIN_LOBE = 0.8
 _ZOOM_STEP = 1.15
 # In steps²: the variance that is added to the coarse heatmap's, and to a zoom's.
 _COARSE_FLOOR, _ZOOM_FLOOR = 1 / 6, 1 / 50
-# The log odds that the peak is the RIS path, above which the path counts as detected.
-_DETECTION_THRESHOLD = 3.5
+# The log odds that the peak is the RIS path, above which the path counts as detected. None of 12 000 frames
+# without one passed it.
+_DETECTION_THRESHOLD = 5.5
+# A missing RIS path is rarer in use than in training, so a flagged frame's best guess takes these log odds more. Chosen
+# on the street at 50 dB: it lowers the RMSE by an eighth, and raises that of frames without the path by 2%.
+_PRIOR_SHIFT = 1.0
 # The direct path's energy over the noise below which a frame counts as empty: five standard deviations.
 _SIGNAL_THRESHOLD = 25.0
-# The lowest upper limit of each measured condition, and the factor over its 99th percentile in validation.
+# For each measured condition: the least upper limit, and the factor over its 99th percentile in validation. Judgements.
 _LIMITS = {
     "heatmap_step": (0.5, 1.25),
     "unexpected_misfit": (4.0, 3.0),
@@ -95,9 +99,10 @@ class Outputs(NamedTuple):
         """Which frames have their RIS path found."""
         return self.log_odds > _DETECTION_THRESHOLD
 
-    def estimate(self, inputs: Inputs) -> Gaussian:
+    def estimate(self, inputs: Inputs, prior_shift: float = 0.0) -> Gaussian:
         """The answer where the path is detected. Elsewhere, the moments of its mixture with the prior, by the odds."""
-        answer, prior, weight = self.answer, inputs.prior, self.log_odds.double().sigmoid()[:, None, None]
+        answer, prior = self.answer, inputs.prior
+        weight = (self.log_odds.double() + prior_shift).sigmoid()[:, None, None]
         # A peak of the noise can stand for a point kilometres away.
         position = PositionPrior.of(inputs.matched_filter.snapshot.setup).nearest(answer.mean[:, None, :3])[:, 0]
         apart = (torch.cat([position, answer.mean[:, 3:]], -1) - prior.mean)[..., None]
@@ -208,7 +213,7 @@ class Regression(GaussianNetwork):
         """The network's fix, the prior's that stands in for it, and the conditions that it measures."""
         inputs = self.inputs(stages.snapshot)
         snapshot, outputs = inputs.matched_filter.snapshot, self.outputs(inputs)
-        answer, prior = outputs.estimate(inputs), prior_mean(snapshot.setup)
+        answer, prior = outputs.estimate(inputs, _PRIOR_SHIFT), prior_mean(snapshot.setup)
         rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
         state = functional.pad(answer.mean[:, None, 3:], (0, 5))
         clock_bias, cfo = clocks(snapshot, state, rays, torch.zeros_like(rays.outward))
