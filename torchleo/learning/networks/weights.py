@@ -18,14 +18,16 @@ from torchleo.learning.networks.tensor_files import TensorFile, read_tensors, wr
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v1 import refinement as refinement_1
 from torchleo.learning.networks.v1 import regression as regression_1
-from torchleo.learning.networks.v2.refinement.network import Refinement
+from torchleo.learning.networks.v2.refinement import network as refinement_2
+from torchleo.learning.networks.v2.regression import network as regression_2
 from torchleo.scenario.section import AnyCase, Section, Whole
 from torchleo.signal.snapshot import Snapshot
 
 _NETWORKS: dict[tuple[str, int], Callable[[int, int], Network]] = {
     ("refinement", 1): refinement_1.Refinement,
-    ("refinement", 2): Refinement,
+    ("refinement", 2): refinement_2.Refinement,
     ("regression", 1): regression_1.Regression,
+    ("regression", 2): regression_2.Regression,
 }
 _KIND = "torchleo weights"
 _PACKAGE = Path(__file__).parents[2]
