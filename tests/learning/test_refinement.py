@@ -150,7 +150,7 @@ def test_it_loses_little_where_the_echoes_that_it_expects_are_absent():
     assert rms(distance(learned, truth)) < 1.06 * rms(distance(bayes, truth))
 
 
-@pytest.mark.parametrize("changes", [{"ris.shape": [3, 12]}, {"radio.subcarriers": 30, "radio.symbols": 128}])
+@pytest.mark.parametrize("changes", [{"ris.shape": [3, 12]}, {"radio.subcarriers": 12, "radio.symbols": 128}])
 def test_outside_its_training_range_it_says_so_and_gives_the_fix_of_bayes(changes):
     observed, _ = snapshots(small("street", {"link.expect_echoes": True} | changes), 2, 90)
     learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))
@@ -180,16 +180,14 @@ def test_tracking_gains_from_it():
 
 def test_fusion_and_tracking_say_when_the_network_could_not_help():
     scenario = small("street", {"link.expect_echoes": True, "ris.shape": [3, 12]})
-    observed, _ = standing(scenario, 2, 85, time=0.1 * torch.arange(2).double(), one_satellite=True)
+    observed, _ = standing(scenario, 2, 85, time=0.1 * torch.arange(2).double())
     fused, classical = (torchleo.fuse(observed, name, return_report=True)[0] for name in ("learned", "bayes"))
     assert fused.reasons == ["outside the training range"] and torch.equal(fused.position, classical.position)
     assert set(torchleo.track(observed, estimator="learned").reasons) == {"outside the training range"}
 
 
 def test_the_commands_take_the_network_for_many_frames(tmp_path, capsys):
-    frames, _ = standing(
-        small("urban", ROOMY), 2, 80, time=0.1 * torch.arange(2).double(), one_satellite=True, whole=True
-    )
+    frames, _ = standing(small("urban", ROOMY), 2, 80, time=0.1 * torch.arange(2).double(), whole=True)
     torchleo.save_frames(path := tmp_path / "frames.npz", frames)
     for arguments, function in ((["locate", path, "--fuse"], torchleo.fuse), (["track", path], torchleo.track)):
         code, out, _ = command(capsys, *arguments, "--estimator", "learned", "--json")

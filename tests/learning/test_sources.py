@@ -138,7 +138,7 @@ def test_fine_tuning_takes_labelled_frames_and_a_channel_file(recorded, tmp_path
     assert tuned.ranges == start.ranges
     for part in ("direct_delay", "ris_path"):
         pairs = zip(*(getattr(one.network, part).parameters() for one in (tuned, start)), strict=True)
-        assert 0 < max(float((new - old).abs().max()) for new, old in pairs) < 1e-3
+        assert 0 < max(float((new - old).detach().abs().max()) for new, old in pairs) < 1e-3
 
 
 @pytest.mark.slow

@@ -5,8 +5,14 @@ import dataclasses
 import torch
 from jaxtyping import Float64
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchleo.core.batch import Batch
+from torchleo.estimators.fix import Fix
+from torchleo.estimators.reporting import clocks
+from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.model.rays import cast_rays
+from torchleo.signal.snapshot import Snapshot
 
 # A shift of the mean, and a 4×4 matrix that reshapes the covariance.
 OUTPUTS = 4 + 16
@@ -38,6 +44,15 @@ class Gaussian(Batch):
         scale = (5 * (shape.diagonal(dim1=-2, dim2=-1) / 5).tanh()).exp()
         factor = (shape.tril(-1) + torch.eye(4, dtype=shape.dtype, device=shape.device)) * scale[:, None]
         return Gaussian(self.mean + (self.root @ shift[..., None])[..., 0], self.root @ factor)
+
+    def as_fix(self, snapshot: Snapshot) -> Fix:
+        """Of a user who stands still, with the clock that the direct path then gives."""
+        rays, covariance = cast_rays(snapshot.setup, self.mean[:, None, :3]), self.covariance
+        state = functional.pad(self.mean[:, None, 3:], (0, 5))
+        clock_bias, cfo = clocks(snapshot, state, rays, torch.zeros_like(rays.outward))
+        slope = functional.pad(rays.skyward, (0, 1), value=1.0)
+        fix = Fix.from_position(self.mean[:, :3], covariance[:, :3, :3], clock_bias[:, 0], cfo[:, 0])
+        return fix.replace(clock_bias_std=(slope @ covariance @ slope.mT)[:, 0, 0].sqrt() / SPEED_OF_LIGHT)
 
     def negative_log_likelihood(self, target: Float64[Tensor, "frames 4"]) -> Float64[Tensor, " frames"]:
         """Of `target`, up to a constant. Far out it grows only logarithmically, so no outlier dominates a batch."""

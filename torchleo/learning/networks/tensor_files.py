@@ -54,7 +54,7 @@ def read_tensors(path: Path, kind: str) -> TensorFile:
     if header.get("format") != kind:
         raise InputError(f"{path}: holds {header.get('format') or 'tensors from another program'}, not {kind}")
     version = header.get("format_version")
-    if version not in map(str, FORMAT_VERSIONS):
+    if version not in [str(one) for one in FORMAT_VERSIONS]:
         raise InputError(f"{path}: format_version {version} is not from 1 to {FORMAT_VERSIONS[-1]}; upgrade torchleo")
     text = header.get("details", "")
     if header.get("sha256") != _digest(tensors, text):

@@ -12,13 +12,10 @@ from torchleo.core.phases import centred_range, power
 from torchleo.estimators.correlation import correlate
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.prior import prior_mean
-from torchleo.estimators.reporting import clocks
 from torchleo.estimators.stages import Stages
-from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import cosines_of, line_steering
 from torchleo.learning.networks.gaussian import Gaussian, Perceptron
 from torchleo.learning.networks.network import GaussianNetwork
-from torchleo.model.rays import cast_rays
 from torchleo.signal.snapshot import Snapshot
 
 # The matched filter's grid: directions along each axis, delays, and metres between those. All are judgements.
@@ -108,12 +105,7 @@ class Regression(GaussianNetwork):
         snapshot = stages.snapshot
         heatmaps, prior = self.inputs(snapshot), prior_mean(snapshot.setup)
         answer = self(heatmaps)
-        rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
-        state = functional.pad(answer.mean[:, None, 3:], (0, 5))
-        clock_bias, cfo = clocks(snapshot, state, rays, torch.zeros_like(rays.outward))
-        slope = functional.pad(rays.skyward, (0, 1), value=1.0)
-        clock_bias_std = (slope @ answer.covariance @ slope.mT)[:, 0, 0].sqrt() / SPEED_OF_LIGHT
-        fix = Fix.from_position(answer.mean[:, :3], answer.covariance[:, :3, :3], clock_bias[:, 0], cfo[:, 0])
+        fix = answer.as_fix(snapshot)
         status = flagged(prior.status, [(~snapshot.finite, Status.NON_FINITE), (~heatmaps.usable, Status.NO_SIGNAL)])
         prior = nan_where_not_finite(prior.replace(status=status))
-        return fix.replace(clock_bias_std=clock_bias_std).where(heatmaps.usable, prior), prior, {}
+        return fix.where(heatmaps.usable, prior), prior, {}

@@ -79,7 +79,7 @@ class RisPathNetwork(nn.Module):
         ]
         outputs = 2 * self.perceptron(torch.cat(features, -1))
         widening, outputs = outputs[..., 0].mean(1), outputs[..., 1:].unflatten(-1, (-1, 3))
-        gates, shift, log_scale, lower = outputs[:, :, :_SUGGESTIONS], *outputs[:, :, _SUGGESTIONS:].split([1, 1, 2], 2)
+        gates, shift, log_scale, lower = outputs.split([_SUGGESTIONS, 1, 1, 2], 2)
         own = constant((0.0, 0.0, 1.0), inputs.device, torch.float32)[:, None]
         mean = ((gates.mean(1) + own) * suggestions).sum(1) + scale * (shift[:, :, 0] * signs).mean(1)
 

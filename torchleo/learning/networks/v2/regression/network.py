@@ -14,9 +14,7 @@ from torchleo.core.batch import Batch
 from torchleo.core.phases import power
 from torchleo.estimators.fix import Fix, Status, first_that_holds, flagged, nan_where_not_finite
 from torchleo.estimators.prior import PositionPrior, prior_mean
-from torchleo.estimators.reporting import clocks
 from torchleo.estimators.stages import Stages
-from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.learning.networks.gaussian import Gaussian, Perceptron
 from torchleo.learning.networks.network import Example, GaussianNetwork
 from torchleo.learning.networks.training_range import Ranges
@@ -214,17 +212,11 @@ class Regression(GaussianNetwork):
         inputs = self.inputs(stages.snapshot)
         snapshot, outputs = inputs.matched_filter.snapshot, self.outputs(inputs)
         answer, prior = outputs.estimate(inputs, _PRIOR_SHIFT), prior_mean(snapshot.setup)
-        rays = cast_rays(snapshot.setup, answer.mean[:, None, :3])
-        state = functional.pad(answer.mean[:, None, 3:], (0, 5))
-        clock_bias, cfo = clocks(snapshot, state, rays, torch.zeros_like(rays.outward))
-        slope = functional.pad(rays.skyward, (0, 1), value=1.0)
-        clock_bias_std = (slope @ answer.covariance @ slope.mT)[:, 0, 0].sqrt() / SPEED_OF_LIGHT
-        fix = Fix.from_position(answer.mean[:, :3], answer.covariance[:, :3, :3], clock_bias[:, 0], cfo[:, 0])
-
+        fix = answer.as_fix(snapshot)
         status = flagged(prior.status, [(~snapshot.finite, Status.NON_FINITE), (~inputs.usable, Status.NO_SIGNAL)])
         prior = nan_where_not_finite(prior.replace(status=status))
         status = first_that_holds([(~outputs.detected, Status.NO_RIS_PATH), (~fix.ok, Status.NOT_CONVERGED)])
-        fix = fix.replace(clock_bias_std=clock_bias_std, status=status)
+        fix = fix.replace(status=status)
         return fix.where(inputs.usable, prior), prior, outputs.conditions
 
     @torch.no_grad()
