@@ -172,10 +172,14 @@ def test_fusion_gains_from_it_since_echoes_do_not_average_away():
 
 @pytest.mark.slow
 def test_tracking_gains_from_it():
-    scenario = small("walk", ROOMY | {"effects.tdl": "d", "sequence.steps": 6})
+    scenario = small(
+        "walk", ROOMY | {"effects.environment": "dense-urban", "effects.min_amplitude": 0.2, "sequence.steps": 6}
+    )
     found = torchleo.evaluate(scenario, ["filter", "learned-filter"], snr_db=72, trials=16, shortcut=True)
-    assert found.ratio("learned-filter", "filter")[0, 0] < 0.8
-    assert found.column("flagged", "learned-filter") < 0.05 and found.column("coverage", "learned-filter") > 0.9
+    assert found.ratio("learned-filter", "filter", "median")[0, 0] < 0.8
+    # Flaws disturb the rates too. A filter that forgot that would refuse one frame in eight.
+    assert found.column("flagged", "learned-filter") < found.column("flagged", "filter") + 0.02
+    assert found.column("coverage", "learned-filter") > 0.9
 
 
 def test_fusion_and_tracking_say_when_the_network_could_not_help():

@@ -25,6 +25,7 @@ from torchleo.learning.networks.v2.refinement.examples import Example, make_exam
 from torchleo.learning.networks.v2.refinement.ris_path import PathError, RisPathNetwork
 from torchleo.learning.networks.v2.refinement.surface_inputs import ENTRIES, LARGEST_SIDE, surface_inputs
 from torchleo.model.layout import joined, joined_covariance
+from torchleo.model.state import COSINE_RATES, RIS_RATE
 from torchleo.signal.bands import Bands
 from torchleo.signal.frames import Truth
 from torchleo.signal.setup import Setup
@@ -102,6 +103,7 @@ class Refinement(Network):
         to_state = sigmas[..., None] * place
         of_path = error.calibrated * (_HIDDEN_ECHOES if judged.snapshot.setup.expects_echoes else 1.0)
         covariance = with_curvature(judged.snapshot.setup, judged.fit, to_state.mT @ of_path @ to_state)
+        covariance = covariance + _variance_of_rates(judged).diag_embed()
         return (error.mean[:, None] @ to_state)[:, 0].nan_to_num(0.0, 0.0, 0.0), covariance.nan_to_num(0.0, 0.0, 0.0)
 
     @classmethod
@@ -151,6 +153,14 @@ def covers(ranges: Ranges, snapshot: Snapshot) -> bool:
     """Whether these frames are within the training range."""
     found = conditions(snapshot.setup, snapshot.bands)
     return all(low <= found.get(name, low) <= high for name, (low, high) in ranges.items())
+
+
+def _variance_of_rates(judged: JudgedFit) -> Tensor:
+    """The network says nothing of the RIS path's rates. Flaws and echoes disturb them as noise would."""
+    information, diagnosis = judged.fit.information[:, 0].diagonal(dim1=-2, dim2=-1), judged.diagnosis
+    rates = [RIS_RATE, *(range(COSINE_RATES.start, COSINE_RATES.stop) if judged.snapshot.setup.moving else ())]
+    is_rate = constant(tuple(entry in rates for entry in range(information.shape[-1])), information.device, torch.bool)
+    return ((diagnosis.effective_noise - diagnosis.noise)[:, None] / (2 * information)).where(is_rate, 0)
 
 
 def _delay_loss(example: Example, estimate: DelayEstimate, error: PathError) -> Tensor:
