@@ -137,6 +137,13 @@ def test_the_shipped_network_beats_bayes_among_echoes(preset, changes):
     assert found.column("flagged", "learned") < 0.05 and found.column("coverage_all", "learned") > 0.88
 
 
+@pytest.mark.slow
+def test_a_strong_signal_does_not_pull_the_delay_back_to_the_fit():
+    found = torchleo.evaluate(small("urban", ROOMY), ["ml", "learned"], snr_db=110, trials=24, shortcut=True)
+    assert found.ratio("learned", "ml", "median", "direct_delay")[0, 0] < 0.25
+    assert found.column("flagged", "learned") < 0.1
+
+
 def test_where_the_prior_trusts_the_model_it_is_bayes():
     observed, _ = snapshots(small(), 4, 55)
     learned, bayes = (torchleo.locate(observed, name) for name in ("learned", "bayes"))

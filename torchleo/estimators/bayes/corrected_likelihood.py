@@ -1,7 +1,7 @@
 """The likelihood of `bayes`, with a network's correction in place of the classical allowance for echoes and flaws."""
 
+import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchleo.estimators.bayes.gains import GainEquations
 from torchleo.estimators.bayes.likelihood import Likelihood, Peaks
@@ -32,7 +32,7 @@ class CorrectedLikelihood(Likelihood):
         kept, self._bias = correction.of_direct_path & correction.of_ris_paths & ~self._given, correction.bias.clone()
         self._bias[:, DIRECT_DELAY] = (self.anchor[:, DIRECT_DELAY] - correction.delay) * kept
         self.state_error[:, DIRECT_DELAY, DIRECT_DELAY] += correction.echo_variance * kept
-        self.anchor = self.anchor.clone()
+        self._fitted_delay, self.anchor = self.anchor[:, DIRECT_DELAY, None], self.anchor.clone()
         self.anchor[:, DIRECT_DELAY] = correction.delay.where(self._given | kept, self.anchor[:, DIRECT_DELAY])
         variance = correction.noise_variance + correction.echo_variance
         self.delay_variance = variance.where(self._given, self.delay_variance[:, 0])[:, None]
@@ -40,7 +40,10 @@ class CorrectedLikelihood(Likelihood):
             surface.bias = bias
 
     def _terms(self, points: Tensor, paths: list[RisPath]) -> tuple[Tensor, GainEquations]:
-        return super()._terms(points + functional.pad(self._bias[:, None, DIRECT_DELAY, None], (3, 0)), paths)
+        delay = points[..., 3] + self._bias[:, DIRECT_DELAY, None]
+        # Even at the echo model's weight, a strong static component would pull the delay back to that of the fit.
+        delay = self._fitted_delay.where(self._given[:, None], delay)
+        return super()._terms(torch.cat([points[..., :3], delay[..., None]], -1), paths)
 
     def peaks(self) -> Peaks:
         """The fits of `ml`, corrected."""
