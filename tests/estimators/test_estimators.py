@@ -152,8 +152,8 @@ def test_bayes_equals_a_brute_force_posterior(snr_db, blockage_db):
             amplitude = ratio * abs(frame["true_gains"][0])
             matched = 2 * amplitude * abs(np.vdot(ris, frame["samples"]))
             logs.append(matched + np.log(special.i0e(matched)) - amplitude**2 * np.vdot(ris, ris).real)
-        # The path is blocked with a chance of 10%, and the likelihood ratio is then 1.
-        weights = special.softmax(np.logaddexp(np.log(0.9) + np.array(logs), np.log(0.1)))
+        # The path is blocked with a chance of 0.3%, and the likelihood ratio is then 1.
+        weights = special.softmax(np.logaddexp(np.log(0.997) + np.array(logs), np.log(0.003)))
         mean = weights @ grid
         spread = math.sqrt(weights @ np.square(grid - mean).sum(-1))
         assert np.linalg.norm(fix.position[index].numpy() - mean) < 0.2 * spread

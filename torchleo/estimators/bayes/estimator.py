@@ -4,7 +4,6 @@ The posterior is over four numbers: x, y, z and the direct path's delay in metre
 """
 
 import dataclasses
-import math
 
 import torch
 from jaxtyping import Bool, Float64
@@ -47,8 +46,9 @@ _CONFLICT_LOG_ODDS = 20.0
 _DETECTION_LOG_ODDS = 4.6
 # A peak with this share of the best fit's energy is no sidelobe of it, which would have a twentieth.
 _OUTSHONE_SHARE = 0.12
-# The prior's chance that the RIS path is blocked, a judgement. Without it, silence would mean a user in a null.
-_BLOCKED = 0.1
+# The prior's chance that the RIS path is blocked, if it distrusts the link budget and if not: judgements. Without it,
+# silence would mean a user in a null.
+_BLOCKED, _BLOCKED_IF_TRUSTED = 0.1, 0.003
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +138,9 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
         covariance = padded.where(chosen[:, None, None], covariance)
 
     # 5. A RIS path that was not detected may be blocked, and then the prior is all there is.
-    blocked = (math.log(_BLOCKED / (1 - _BLOCKED)) - log_odds).sigmoid().nan_to_num(1.0) * ~diagnosis.detected
+    assert setup.prior is not None
+    chance = torch.where(setup.prior.gain_uncertainty > 0, _BLOCKED, _BLOCKED_IF_TRUSTED)
+    blocked = (chance.logit() - log_odds).sigmoid().nan_to_num(1.0) * ~diagnosis.detected
     apart = torch.cat([prior.position, likelihood.anchor[:, DIRECT_DELAY, None]], -1) - mean
     of_prior = torch.nn.functional.pad(prior.covariance, (0, 1, 0, 1)) + of_delay
     of_prior = of_prior + (1 - blocked)[:, None, None] * apart[:, :, None] * apart[:, None]
