@@ -297,6 +297,7 @@ def test_estimators_side_by_side_share_their_work_and_are_the_same_as_alone(pres
         for step in (solve, posterior):
             counted = functools.partial(lambda step, *given: calls.append(step) or step(*given), step)
             monkeypatch.setattr(f"torchleo.estimators.{module}.{step.__name__}", counted)
+    monkeypatch.setattr("torchleo.learning.networks.v2.refinement.network.posterior", counted)
     for beside, own in zip(locate_each([resolve(name) for name in ALL], Levels((frames,))), alone, strict=True):
         assert torch.equal(beside.position, own.position) and torch.equal(beside.covariance, own.covariance)
     assert calls == [solve] + [posterior] * posteriors
