@@ -48,7 +48,7 @@ _DETECTION_LOG_ODDS = 4.6
 _OUTSHONE_SHARE = 0.12
 # The prior's chance that the RIS path is blocked, if it distrusts the link budget and if not: judgements. Without it,
 # silence would mean a user in a null.
-_BLOCKED, _BLOCKED_IF_TRUSTED = 0.1, 0.003
+_BLOCKED, _BLOCKED_IF_TRUSTED = 0.02, 0.003
 
 
 @dataclasses.dataclass(frozen=True)
