@@ -121,8 +121,9 @@ def test_calls_that_would_wait_for_a_gpu_are_noticed(call):
 @pytest.mark.slow
 def test_locating_neither_waits_nor_sends_a_table_twice(preset, keys):
     frames, truth = torchleo.simulate(small(preset, keys), 1, 60)
+    names = ("bayes", "learned", "regression")
     with as_on_a_gpu():
-        found = operations_of(lambda: (torchleo.locate(frames, "bayes"), torchleo.crlb(frames, truth)))
+        found = operations_of(lambda: ([torchleo.locate(frames, name) for name in names], torchleo.crlb(frames, truth)))
     assert not found.waiting and not found.uploads
     assert operations_of(lambda: torch.tensor([1.0, 2.0])).uploads == [(2,)]
 

@@ -86,7 +86,7 @@ def surface_inputs(judged: JudgedFit) -> tuple[SurfaceInputs, Float64[Tensor, "f
 
     # Fit the harmonic, and take it out. The ridge leaves out the harmonic of one bit, which is static.
     harmonic_energy = (weights * power(harmonic)).sum(-1) + 1e-3 * path_energy
-    on_harmonic, on_its_slope = (series[:, (0, -1), :] @ harmonic.mH).unbind(1)
+    on_harmonic, on_its_slope = (torch.cat([series[:, :1], series[:, -1:]], 1) @ harmonic.mH).unbind(1)
     harmonic_snr = power(on_harmonic) / harmonic_energy
     gain = on_harmonic / harmonic_energy * harmonic_snr.square() / (harmonic_snr.square() + _HARMONIC_THRESHOLD**2)
     fitted = gain[..., None] * weights * harmonic
