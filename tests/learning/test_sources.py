@@ -161,6 +161,8 @@ def test_files_that_cannot_train_are_refused(recorded, tmp_path):
         "take no snr_db": {"sources": [{"frames": str(recorded), "snr_db": 50}]},
         "only the network of kind": {"sources": [{"frames": str(recorded)}], "format_version": 1},
         "scenario is missing": {"sources": [{}]},
+        "scenario = ''": {"sources": [{"scenario": ""}]},
+        "frames = ''": {"sources": [{"frames": ""}]},
     }
     for words, overrides in cases.items():
         with pytest.raises(InputError, match=words):

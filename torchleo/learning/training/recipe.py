@@ -39,13 +39,13 @@ DataSource = Scenario | RandomScenario | LabelledFrames
 class Source(Section):
     """One scenario to draw batches from, or one file of frames."""
 
-    scenario: str | None = None
+    scenario: str | None = Field(None, min_length=1)
     """A preset, or a file relative to the recipe. With `frames`, it gives them its prior."""
     set: dict[str, Any] = Field(default_factory=dict)
     """Overrides, such as { radio.symbols = 128 }, or draws. Files that they name are relative to the recipe."""
     snr_db: Levels | None = None
     """In place of the recipe's."""
-    frames: str | None = None
+    frames: str | None = Field(None, min_length=1)
     """A frame file that holds true_position, relative to the recipe."""
 
     @model_validator(mode="after")
