@@ -35,7 +35,7 @@ _BLOCK_FRAMES = 320
 
 @dataclasses.dataclass(frozen=True)
 class Tracking:
-    """It stands for a tracker among a job's estimators, and the job itself runs that."""
+    """The settings of a tracker among a job's estimators. The job runs it, since it needs whole sequences."""
 
     smooth: bool
     checkpoint: str | os.PathLike[str] | None

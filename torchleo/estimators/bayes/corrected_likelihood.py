@@ -18,12 +18,12 @@ class CorrectedLikelihood(Likelihood):
 
     def __init__(self, solution: Solution, correction: Correction) -> None:
         super().__init__(solution)
-        setup, diagnosis = self.snapshot.setup, solution.diagnosis
+        setup, amended = self.snapshot.setup, correction.amended(solution.diagnosis)
         if setup.expects_echoes:
             fading = StaticChannel.of(solution.whole, solution.surfaces, self.anchor, self.static_data).fading
             self._allow_for_echoes(correction.echo_share[:, None], fading.where(correction.of_direct_path, 1)[:, None])
 
-        self.noise = correction.amended(diagnosis).effective_noise[:, None]
+        self.noise = amended.effective_noise[:, None]
         self.state_error = correction.state_error(self.state_error, solution.bounce_error)
         self.has_model_error = True
 
@@ -34,8 +34,7 @@ class CorrectedLikelihood(Likelihood):
         self.state_error[:, DIRECT_DELAY, DIRECT_DELAY] += correction.echo_variance * kept
         self._fitted_delay, self.anchor = self.anchor[:, DIRECT_DELAY, None], self.anchor.clone()
         self.anchor[:, DIRECT_DELAY] = correction.delay.where(self._given | kept, self.anchor[:, DIRECT_DELAY])
-        variance = correction.noise_variance + correction.echo_variance
-        self.delay_variance = variance.where(self._given, self.delay_variance[:, 0])[:, None]
+        self.delay_variance = amended.direct_delay_variance.where(self._given, self.delay_variance[:, 0])[:, None]
         for surface, bias in zip(self.surfaces, surface_states(setup, self._bias[:, None]), strict=True):
             surface.bias = bias
 

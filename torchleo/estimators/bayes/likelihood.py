@@ -101,6 +101,7 @@ class Likelihood:
         self.state_error = solution.state_error(self._expects_disturbance()) * detected[..., None]
         """The covariance by which the model's faults move the state."""
         self.has_model_error = has_model_error(setup)
+        """Whether that covariance, or the geometry's, can be other than zero."""
         self.among_echoes = False
         """Whether it allows for echoes, and so its Bayes factor decides whether there is a RIS path."""
         self.status = diagnosis.status

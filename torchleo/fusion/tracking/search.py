@@ -71,6 +71,7 @@ class Finding(Batch):
     worth_a_try: Bool[Tensor, " frames"]
     """Whether the peak is in doubt, but later frames could tell if it is real."""
     outside_training: Bool[Tensor, " frames"]
+    """Whether a network was to correct the frame, and could not."""
 
 
 def search_everywhere(snapshot: Snapshot, corrector: Corrector) -> Finding:
