@@ -83,23 +83,6 @@ def input_scale(frames: Frames) -> Float64[Tensor, " frames"]:
     return torch.view_as_real(probe.resolve_conj()).abs_().amax((1, 2, 3)).double().reciprocal().nan_to_num(1.0, 1.0)
 
 
-def band_tables(
-    delay: Float64[Tensor, " frames"],
-    doppler: Float64[Tensor, " frames"],
-    drift: Float64[Tensor, "frames symbols"] | None,
-    bands: Bands,
-    focus: float,
-) -> tuple[Complex64[Tensor, "frames symbols bands"], Complex64[Tensor, "frames symbols width"]]:
-    """The weights for `block_sums` that remove a path of this mid-frame delay and Doppler from the phases.
-
-    They sum each band in phase for a path that is `focus` metres longer, and keep the noise variance.
-    """
-    numerology = bands.numerology
-    slope, offset = band_ramp(delay, doppler, drift, numerology, focus)
-    coarse, fine = ramp_tables(slope, numerology.subcarriers, bands.width, offset=offset)
-    return coarse * band_weights(bands, focus, delay.device), fine
-
-
 def band_ramp(
     delay: Float64[Tensor, " frames"],
     doppler: Float64[Tensor, " frames"],
@@ -107,14 +90,17 @@ def band_ramp(
     numerology: Numerology,
     focus: float,
 ) -> tuple[Float64[Tensor, "frames symbols"], Float64[Tensor, "frames symbols"]]:
-    """The slope and the offset, in cycles, of the ramp in `band_tables`."""
+    """The slope and the offset, in cycles, of the phase ramps that remove a path of this mid-frame delay and Doppler.
+
+    With them each band is summed in phase for a path that is `focus` metres longer.
+    """
     change = delay_change(numerology, doppler[:, None], drift)[:, 0]
     start = delay.add(doppler, alpha=numerology.mid_time) + focus / SPEED_OF_LIGHT
     return (start[:, None] + change).mul_(numerology.subcarrier_spacing_hz), numerology.carrier_hz * change
 
 
 def band_weights(bands: Bands, focus: float, device: torch.device) -> Complex64[Tensor, "#frames #symbols bands"]:
-    """The rest of `band_tables`: it whitens the sums, and takes the focus out of the phase from band to band."""
+    """Factors for the sums under `band_ramp`. They whiten the noise, and undo the focus's phase from band to band."""
     if bands.grid.uniform:
         return _uniform_weights(bands.numerology, bands.width, focus, device)
     return _weights(bands, focus, device)

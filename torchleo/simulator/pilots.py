@@ -51,7 +51,9 @@ def _pilots(radio: Radio, stamp: tuple[int, int] | None, device: torch.device) -
 def grid_of(scenario: Scenario) -> ResourceGrid:
     """The layout of those pilots."""
     radio = scenario.radio
-    return ResourceGrid.full(radio.symbols, radio.subcarriers) if _on_the_papers_grid(radio) else _other_grid(radio)[1]
+    if _on_the_papers_grid(radio):
+        return ResourceGrid.full(radio.symbols, radio.subcarriers)
+    return _made(radio, _stamp(radio))[1]
 
 
 def symbol_energies(scenario: Scenario, device: torch.device) -> Float64[Tensor, " symbols"]:
@@ -73,6 +75,7 @@ def _on_the_papers_grid(radio: Radio) -> bool:
 
 @functools.lru_cache(maxsize=8)
 def _made(radio: Radio, file_stamp: tuple[int, int] | None) -> tuple[np.ndarray, ResourceGrid, np.ndarray]:
+    """The pilots, their layout and each symbol's energy. The stamp has them made again if their file changes."""
     if radio.pilot_file is not None:
         pilots = read_pilots(radio.pilot_file, (radio.symbols, radio.subcarriers))
     else:
@@ -87,11 +90,6 @@ def _made(radio: Radio, file_stamp: tuple[int, int] | None) -> tuple[np.ndarray,
             sequence_id=radio.pilot_seed,
         )
     return pilots, ResourceGrid.of(pilots[None]), np.square(np.abs(pilots), dtype=np.float64).sum(-1)
-
-
-def _other_grid(radio: Radio) -> tuple[np.ndarray, ResourceGrid, np.ndarray]:
-    """The pilots, their layout and their energies, made again only if their file changes."""
-    return _made(radio, _stamp(radio))
 
 
 def _stamp(radio: Radio) -> tuple[int, int] | None:
