@@ -11,7 +11,7 @@ from torchleo.scenario.scenario import Scenario
 from torchleo.signal.frames import Truth
 from torchleo.signal.setup import Setup
 from torchleo.simulator.link_budget import carrier_to_noise_db
-from torchleo.simulator.pilots import grid_of, symbol_energies
+from torchleo.simulator.pilots import mean_pilot_power
 from torchleo.simulator.propagation import unit_gains
 
 
@@ -31,7 +31,6 @@ def link_gains(
     truth.check_shapes(len(truth))
     length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
     power_dbm = torch.full_like(length, scenario.link.tx_power_dbm)
-    cells = len(grid_of(scenario).used_symbols) * scenario.radio.subcarriers
-    pilot_power = symbol_energies(scenario, setup.device).sum() / cells
+    pilot_power = mean_pilot_power(scenario, setup.device)
     direct_power = 10 ** (carrier_to_noise_db(scenario.link, setup.numerology, power_dbm, length) / 10) / pilot_power
     return direct_power.sqrt()[:, None] * unit_gains(setup, truth)

@@ -6,7 +6,6 @@ import torch
 
 from torchleo.core.devices import empty_samples, in_tiled_chunks, row_blocks
 from torchleo.core.errors import InputError
-from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.model.rays import satellite_to_ris
 from torchleo.receiver.coarse_search import coarse_search
 from torchleo.receiver.demodulation import Demodulator, band_ramp, band_weights, input_scale
@@ -66,7 +65,7 @@ def check_estimable(setup: Setup, grid: ResourceGrid) -> None:
             f"where the pilots' energies move between subcarriers, estimators need at least "
             f"{_MIN_SYMBOLS_OF_A_CHANGING_GRID} symbols with pilots; these frames have {symbols}"
         )
-    reach = SPEED_OF_LIGHT / (2 * setup.numerology.subcarrier_spacing_hz * grid.comb)
+    reach = grid.unambiguous_path(setup.numerology.subcarrier_spacing_hz)
     if setup.search.max_extra_path > reach:
         cause = (
             f"the pilots' grid, a comb of one subcarrier in {grid.comb},"

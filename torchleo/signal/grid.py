@@ -8,6 +8,7 @@ import dataclasses
 import numpy as np
 
 from torchleo.core.errors import InputError
+from torchleo.geometry.constants import SPEED_OF_LIGHT
 
 # Ten times the rounding of a complex64 pilot.
 _ROUNDING = 1e-6
@@ -70,6 +71,10 @@ class ResourceGrid:
     def uniform(self) -> bool:
         """Whether this is the paper's grid, for which everything has a faster form."""
         return self.ripple <= _ROUNDING
+
+    def unambiguous_path(self, subcarrier_spacing_hz: float) -> float:
+        """The pilots tell the lengths of two paths apart if they differ by less than this many metres."""
+        return SPEED_OF_LIGHT / (2 * subcarrier_spacing_hz * self.comb)
 
 
 def _doppler_period(energy: np.ndarray) -> float:

@@ -64,6 +64,12 @@ def symbol_energies(scenario: Scenario, device: torch.device) -> Float64[Tensor,
     return _energies(radio, _stamp(radio), device)
 
 
+def mean_pilot_power(scenario: Scenario, device: torch.device) -> Float64[Tensor, ""]:
+    """The mean of |X[l,k]|² over the symbols that carry pilots. The transmit power refers to it."""
+    cells = len(grid_of(scenario).used_symbols) * scenario.radio.subcarriers
+    return symbol_energies(scenario, device).sum() / cells
+
+
 @constant_table
 def _energies(radio: Radio, stamp: tuple[int, int] | None, device: torch.device) -> Tensor:
     return torch.tensor(_made(radio, stamp)[2], device=device)

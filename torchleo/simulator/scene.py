@@ -16,7 +16,6 @@ from torchleo.core.batch import Batch
 from torchleo.core.constants import constant
 from torchleo.core.errors import InputWarning
 from torchleo.core.streams import Stream
-from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.orbit import circular_orbit
 from torchleo.geometry.surface import fraunhofer_distance, in_half_wavelengths
 from torchleo.model.wavefront import NEAREST_SEARCHED
@@ -88,7 +87,7 @@ def search_of(scenario: Scenario, numerology: Numerology) -> Search:
     user, origins = scenario.user, [ris.position for ris in scenario.surfaces]
     farthest = max(map(user.farthest_from, origins))
     cfo_ppm = max(user.max_cfo_ppm, abs(user.cfo_ppm or 0.0))
-    unambiguous = SPEED_OF_LIGHT / (2 * numerology.subcarrier_spacing_hz * grid_of(scenario).comb)
+    unambiguous = grid_of(scenario).unambiguous_path(numerology.subcarrier_spacing_hz)
     if 2 * farthest > unambiguous:
         message = (
             f"the user may be {farthest:.0f} m from the RIS, but this spacing and grid tell paths "

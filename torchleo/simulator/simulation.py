@@ -26,7 +26,7 @@ from torchleo.simulator.effects.multipath.from_file import warn_of_missing_eleva
 from torchleo.simulator.effects.prefix import warn_of_late_paths
 from torchleo.simulator.effects.waveform import PhaseNoise
 from torchleo.simulator.link_budget import carrier_to_noise_db
-from torchleo.simulator.pilots import grid_of, pilots_of, sent_pilots, symbol_energies
+from torchleo.simulator.pilots import grid_of, mean_pilot_power, pilots_of, sent_pilots, symbol_energies
 from torchleo.simulator.propagation import trace_paths
 from torchleo.simulator.rendering import Renderer
 from torchleo.simulator.scene import Scene, draw_scene, frame_bytes_of
@@ -106,15 +106,12 @@ def draw_channel(
     scene = draw_scene(scenario, stream, position)
     setup, truth = scene.setup, scene.truth
     clean = traced(setup, truth)
-    pilot_energies = symbol_energies(scenario, stream.device)
-    energy_db = 10 * (power(clean.paths.gain).sum(1) @ pilot_energies).log10()
+    energy_db = 10 * (power(clean.paths.gain).sum(1) @ symbol_energies(scenario, stream.device)).log10()
     if snr_db is None:
-        watts = scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm
+        dbm = _levels(scenario.link.tx_power_dbm if tx_power_dbm is None else tx_power_dbm, "tx_power_dbm", stream)
         length = torch.linalg.vector_norm(setup.sat_position - truth.position, dim=-1)
-        level_db = carrier_to_noise_db(scenario.link, setup.numerology, _levels(watts, "tx_power_dbm", stream), length)
-        # The transmit power is the mean over the symbols that carry pilots, whatever the pilots' own scale.
-        cells = len(grid_of(scenario).used_symbols) * setup.numerology.subcarriers
-        level_db = level_db - 10 * (pilot_energies.sum() / cells).log10()
+        level_db = carrier_to_noise_db(scenario.link, setup.numerology, dbm, length)
+        level_db = level_db - 10 * mean_pilot_power(scenario, stream.device).log10()
     else:
         level_db = _levels(snr_db, "snr_db", stream) - energy_db
     if scenario.sequence is None:
