@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -208,16 +209,22 @@ def doppler_peak_heights(bins: Complex64[Tensor, "frames delays dopplers"]) -> F
     return torch.maximum(power_of_spent(bins).amax(-1), power_of_spent(between).amax(-1) / 2)
 
 
+def shortlisted_delays(
+    bins: Complex64[Tensor, "frames dopplers delays"], count: int, fused: ModuleType | None = None
+) -> tuple[Int64[Tensor, "frames listed"], Complex64[Tensor, "frames dopplers listed"]]:
+    """Up to `count` delay bins that are likely to hold the highest peak, and the map at those delays."""
+    dopplers, delays = bins.shape[1:]
+    # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist.
+    parts = torch.view_as_real(bins).flatten(-2)
+    rough = fused.largest_magnitudes(parts) if fused else torch.maximum(parts.amax(1), -parts.amin(1))
+    shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(count, delays), sorted=False).indices
+    return shortlist, bins.gather(2, shortlist[:, None].expand(-1, dopplers, -1))
+
+
 def _highest_peak(bins: Complex64[Tensor, "frames dopplers delays"]) -> Int64[Tensor, " frames"]:
     """The delay bin of the highest peak."""
-    dopplers, delays = bins.shape[1:]
-    # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist of delays.
-    parts = torch.view_as_real(bins).flatten(-2)
-    fused = fused_passes(bins.numel(), parts)
-    rough = fused.largest_magnitudes(parts) if fused else torch.maximum(parts.amax(1), -parts.amin(1))
-    shortlist = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_SHORTLIST, delays), sorted=False).indices
-    heights = doppler_peak_heights(bins.gather(2, shortlist[:, None].expand(-1, dopplers, -1)).mT)
-    return shortlist.gather(1, heights.argmax(-1, keepdim=True))[:, 0]
+    shortlist, listed = shortlisted_delays(bins, _SHORTLIST, fused_passes(bins.numel(), bins))
+    return shortlist.gather(1, doppler_peak_heights(listed.mT).argmax(-1, keepdim=True))[:, 0]
 
 
 def _columns(bins: Tensor, column: Tensor, offsets: range) -> Complex64[Tensor, "frames offsets dopplers"]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import centred_range, power, power_of_spent
 from torchleo.estimators.paper.grid_search import at_highest
+from torchleo.receiver.coarse_search import shortlisted_delays
 from torchleo.signal.ramps import ramp
 
 # Table I.
@@ -91,12 +92,8 @@ def _interpolated_peak(maps: list[Tensor], weights: Tensor) -> list[Tensor]:
 
 def _highest_cells(bins: Complex64[Tensor, "frames dopplers delays"]) -> Tensor:
     """The flat index of the highest bin at each of the most promising delays."""
-    dopplers, delays = bins.shape[1:]
-    # The largest real or imaginary part is cheap to find, and close enough to draw up a shortlist.
-    parts = torch.view_as_real(bins).flatten(-2)
-    rough = torch.maximum(parts.amax(1), -parts.amin(1))
-    columns = torch.maximum(rough[:, ::2], rough[:, 1::2]).topk(min(_INTERPOLATED_DELAYS, delays), sorted=False).indices
-    return power(bins.gather(2, columns[:, None].expand(-1, dopplers, -1))).argmax(1) * delays + columns
+    columns, listed = shortlisted_delays(bins, _INTERPOLATED_DELAYS)
+    return power(listed).argmax(1) * bins.shape[-1] + columns
 
 
 @constant_table
