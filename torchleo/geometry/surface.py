@@ -63,6 +63,13 @@ def element_offsets(shape: tuple[int, int], device: torch.device) -> Float64[Ten
     return torch.stack(torch.meshgrid(x, z, indexing="ij")).flatten(1)
 
 
+def element_positions(
+    shape: tuple[int, int], spacing_ratio: tuple[float, float], device: torch.device
+) -> Float64[Tensor, "2 elements"]:
+    """The x and z place of each element, in half wavelengths from the centre."""
+    return per_axis(element_offsets(shape, device).mT, spacing_ratio).mT
+
+
 def line_steering(
     side: int, frequency: Float64[Tensor, "*batch"], dtype: torch.dtype
 ) -> Complex[Tensor, "*batch side"]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import phasor
-from torchleo.geometry.surface import cosines_of, element_offsets, per_axis, steering
+from torchleo.geometry.surface import cosines_of, element_positions, steering
 from torchleo.signal.setup import Setup
 
 # The search focuses at these multiples of one over the Fraunhofer distance. Midway between two it loses 0.9 dB.
@@ -75,8 +75,8 @@ def profile_for_search(setup: Setup, curvature: float) -> Complex[Tensor, "frame
 
 
 def _places(setup: Setup) -> Float64[Tensor, "2 elements"]:
-    offsets = per_axis(element_offsets(setup.ris_shape, setup.device).mT, setup.spacing_ratio).mT
-    return offsets * (setup.numerology.wavelength / 2)
+    """The x and z place of each element, in metres from the centre."""
+    return element_positions(setup.ris_shape, setup.spacing_ratio, setup.device) * (setup.numerology.wavelength / 2)
 
 
 def _advance(setup: Setup, cosines: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,5 +98,5 @@ def _plane_factors(
     shape: tuple[int, int], spacing_ratio: tuple[float, float], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """What turns a steering vector into itself, and into its derivatives by the two cosines: [3, elements]."""
-    slopes = 1j * math.pi * per_axis(element_offsets(shape, device).mT, spacing_ratio).mT
+    slopes = 1j * math.pi * element_positions(shape, spacing_ratio, device)
     return torch.cat([torch.ones_like(slopes[:1]), slopes]).to(dtype)

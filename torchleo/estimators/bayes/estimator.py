@@ -148,7 +148,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
 
     # 6. Report.
     tests = [
-        (solution.fix.status == Status.NO_DIRECT_PATH, Status.NO_DIRECT_PATH),
+        (unobservable, Status.NO_DIRECT_PATH),
         (conflict, Status.MODEL_MISFIT),
         *((likelihood.geometry_status == code, code) for code in NO_POSITION),
         (too_few_points, Status.NOT_CONVERGED),

@@ -17,7 +17,7 @@ from torchleo.estimators.ml.peaks.directions import DirectionGrid
 from torchleo.estimators.ml.peaks.search import Tables, doppler_steps, grid_search
 from torchleo.estimators.ml.peaks.sidelobes import best_other_lobe
 from torchleo.estimators.ml.reporting import report
-from torchleo.estimators.ml.residual.diagnosis import diagnose, scaled_information
+from torchleo.estimators.ml.residual.diagnosis import Diagnosis, diagnose, scaled_information
 from torchleo.estimators.ml.residual.phase_drift import without_phase_drift
 from torchleo.estimators.ml.solution import Fits, Solution, SurfaceFit
 from torchleo.model.state import COSINES, CURVATURE, RATES
@@ -81,10 +81,7 @@ def _fit_one_surface(
     finalists = Models(lobes.pick(lobes.cost[:, :2].argmin(1, keepdim=True)), lobes.points(2, 3))
 
     # 4. Choose the model, and test its residual.
-    echoes = has_echoes(snapshot, finalists)
-    best = finalists.with_echoes.where(echoes, finalists.two_path)
-    diagnosis = diagnose(snapshot, best, drift_energy)
-    information = scaled_information(best, diagnosis)
+    echoes, best, diagnosis, information = _choose_model(snapshot, finalists, drift_energy)
     rivals = [(peaks, peaks_ahead), (lobes, Prediction(lobes.state, lobes.cost))]
     rivalled = has_rival(fitter, best, information[0], diagnosis, rivals)
 
@@ -94,10 +91,7 @@ def _fit_one_surface(
         snapshot, state, bounce_error = without_ground_bounce(observed, best, diagnosis.effective_noise)
         fitter = Fitter(snapshot)
         finalists = Models(*fitter.refine_together([(state, 1.0), (state, ECHO_WEIGHT)], 2))
-        echoes = has_echoes(snapshot, finalists)
-        best = finalists.with_echoes.where(echoes, finalists.two_path)
-        diagnosis = diagnose(snapshot, best, drift_energy)
-        information = scaled_information(best, diagnosis)
+        echoes, best, diagnosis, information = _choose_model(snapshot, finalists, drift_energy)
 
     # A step of under one standard deviation needs no check, so the last is free.
     step = fitter.newton_step(best)
@@ -117,6 +111,16 @@ def _fit_one_surface(
         rivalled=rivalled,
         positions=None,
     )
+
+
+def _choose_model(
+    snapshot: Snapshot, finalists: Models, drift_energy: Tensor
+) -> tuple[Tensor, Fit, Diagnosis, tuple[Tensor, Tensor]]:
+    """Which frames need the echo model; the chosen fit; its diagnosis; and its `scaled_information`."""
+    echoes = has_echoes(snapshot, finalists)
+    best = finalists.with_echoes.where(echoes, finalists.two_path)
+    diagnosis = diagnose(snapshot, best, drift_energy)
+    return echoes, best, diagnosis, scaled_information(best, diagnosis)
 
 
 def _refine_in_best_lobe(

@@ -17,6 +17,7 @@ from torchleo.core.constants import constant, index_column
 from torchleo.core.phases import power, wrap
 from torchleo.estimators.correlation import autocorrelation
 from torchleo.estimators.ml.peaks.directions import DirectionGrid
+from torchleo.estimators.ml.residual.thresholds import DIRECT_THRESHOLD
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import steering
 from torchleo.model.wavefront import profile_for_search, search_curvatures
@@ -24,8 +25,6 @@ from torchleo.receiver.fine_synchronisation import cfo_limit, without_range_rate
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import Snapshot, path_constant
 
-# As for the detection of the direct path: chance passes it about once in 10⁶ searches.
-_THRESHOLD = 25.0
 # Symbols whose power is read. The true direction's score stands about their square root above the sidelobes.
 _SYMBOLS = 64
 # A larger surface has more sidelobes, and other surfaces interfere, so more of the best directions are tried.
@@ -44,7 +43,7 @@ def synchronised_to_ris_if_blocked(snapshot: Snapshot, directions: Sequence[Dire
     matched = (bands.to_coordinates(snapshot.data) @ reference.mH)[..., 0]
     energies = power(matched) / weights.clamp_min(1e-30)
     # A component stands out if it holds this share of the energy.
-    threshold = energies.sum(-1) * (_THRESHOLD / (_THRESHOLD + len(used) - 1))
+    threshold = energies.sum(-1) * (DIRECT_THRESHOLD / (DIRECT_THRESHOLD + len(used) - 1))
     unseen = matched.sum(-1).abs() < (threshold * numerology.symbols).sqrt()
     if not may_apply(unseen):
         return snapshot

@@ -17,7 +17,7 @@ from torchleo.core.batch import Batch
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
 from torchleo.estimators.ml.fitting import Fit
-from torchleo.geometry.surface import element_offsets, per_axis
+from torchleo.geometry.surface import element_positions
 from torchleo.model.motion import profile_with_motion
 from torchleo.model.state import COSINES, CURVATURE, RATES, RIS_DELAY
 from torchleo.model.wavefront import surface_response
@@ -168,5 +168,5 @@ def _levels(device: torch.device) -> Float64[Tensor, " levels"]:
 @constant_table
 def _polynomials(shape: tuple[int, int], spacing_ratio: tuple[float, float], device: torch.device) -> Tensor:
     """What turns a steering vector into itself, and into its first and second derivatives by the cosines."""
-    x, z = 1j * math.pi * per_axis(element_offsets(shape, device).mT, spacing_ratio).mT
+    x, z = 1j * math.pi * element_positions(shape, spacing_ratio, device)
     return torch.stack([torch.ones_like(x), x, z, x * x, x * z, z * z]).to(torch.complex64)
