@@ -1,18 +1,18 @@
-"""Named arrays from a .npz or a .mat file, for frame files and for the files that a scenario names."""
+"""Named arrays in a .npz or a .mat file: of frames, of a calibration, or of the pilots or profiles of a scenario."""
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchleo.core.atomic import atomic_path
+from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
 from torchleo.core.limits import check_frame_size
 from torchleo.core.text import require_file
-from torchleo.io.matlab.files import open_mat
+from torchleo.io.matlab.files import open_mat, write_mat
 from torchleo.io.npz import open_npz, write_npz
 from torchleo.io.stored import Stored, optional_module, reading
 
@@ -29,17 +29,29 @@ def file_stamp(path: Path) -> tuple[int, int]:
     return status.st_mtime_ns, status.st_size
 
 
-def check_suffix(path: Path) -> None:
-    """Refuse a name that is not that of a file of arrays."""
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"{path}: the name must end in .npz or .mat")
+def check_destination(path: Path, overwrite: bool) -> None:
+    """Stop before any work is done if `write_arrays` could not write this file."""
+    _check_suffix(path)
+    refuse_existing(path, overwrite)
+    if path.suffix.lower() == ".mat":
+        optional_module("scipy.io", "matlab")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
+    """Write small arrays atomically, as .npz or as MATLAB v5. In the latter a vector becomes a column."""
+    check_destination(path, overwrite)
+    with atomic_path(path, overwrite) as partial:
+        if path.suffix.lower() == ".npz":
+            write_npz(partial, arrays)
+        else:
+            write_mat(partial, arrays.items(), v73=False)
 
 
 @contextlib.contextmanager
-def _named_arrays(path: Path, names: Iterable[str]) -> Iterator[dict[str, Stored]]:
-    """`open_arrays` of a file that a scenario names. Any error within names the file."""
+def named_arrays(path: Path, names: Iterable[str]) -> Iterator[dict[str, Stored]]:
+    """`open_arrays` for the length of a `with` block. Any error within it names the file."""
     require_file(path)
-    check_suffix(path)
+    _check_suffix(path)
     with contextlib.ExitStack() as stack, reading(f"{path}:"):
         yield open_arrays(path, names, stack)
 
@@ -50,7 +62,7 @@ def read_pilots(source: str, expected: tuple[Any, Any]) -> np.ndarray:
     It is L×K in a .npz file and K×L in a .mat file, unless only the other way round fits what is expected.
     """
     path = Path(source)
-    with _named_arrays(path, ["pilots"]) as arrays:
+    with named_arrays(path, ["pilots"]) as arrays:
         stored = arrays.get("pilots")
         if stored is None or len(stored.shape) != 2:
             raise InputError("must hold an array `pilots` with two axes")
@@ -74,7 +86,7 @@ def read_pilots(source: str, expected: tuple[Any, Any]) -> np.ndarray:
 def read_codebook(source: str, ris_shape: tuple[int, int], symbols: int) -> tuple[np.ndarray, bool, bool]:
     """A file's profiles as [rows, N]; whether they are a departure pattern; and whether that follows a rough fix."""
     path, kinds = Path(source), ("ris_profile", "departure_pattern")
-    with _named_arrays(path, [*kinds, "ris_shape", "towards_rough_fix"]) as arrays:
+    with named_arrays(path, [*kinds, "ris_shape", "towards_rough_fix"]) as arrays:
         found = [name for name in kinds if name in arrays]
         if len(found) != 1:
             raise InputError("must hold one array of profiles: `ris_profile`, or else `departure_pattern`")
@@ -94,13 +106,10 @@ def write_pattern(
     path: Path, pattern: np.ndarray, ris_shape: tuple[int, int], towards_rough_fix: bool, overwrite: bool
 ) -> None:
     """Write a departure pattern [L, N] for `read_codebook`. Its name keeps it from being taken for a plain profile."""
-    arrays = {"ris_shape": np.array(ris_shape), "towards_rough_fix": np.array(int(towards_rough_fix))}
-    with atomic_path(path, overwrite) as partial:
-        if path.suffix.lower() == ".npz":
-            write_npz(partial, {"departure_pattern": pattern, **arrays})
-        else:
-            with partial.open("wb") as file:
-                optional_module("scipy.io", "matlab").savemat(file, {"departure_pattern": pattern.T, **arrays})
+    shape, follows = np.array(ris_shape), np.array(int(towards_rough_fix))
+    if path.suffix.lower() == ".mat":
+        pattern, shape = pattern.T, shape[None]
+    write_arrays(path, {"departure_pattern": pattern, "ris_shape": shape, "towards_rough_fix": follows}, overwrite)
 
 
 def as_codebook(values: np.ndarray, ris_shape: tuple[int, int], symbols: int, matlab: bool) -> np.ndarray:
@@ -114,6 +123,11 @@ def as_codebook(values: np.ndarray, ris_shape: tuple[int, int], symbols: int, ma
         return np.array(
             values.reshape(elements, -1).T if last else values.reshape(-1, elements), np.complex64, order="C"
         )
+
+
+def _check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{path}: the name must end in .npz or .mat")
 
 
 def _rows_come_last(shape: tuple[int, ...], ris_shape: tuple[int, int], symbols: int, matlab: bool) -> bool:

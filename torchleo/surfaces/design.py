@@ -17,8 +17,7 @@ from torchleo.core.progress import Progress, reporting
 from torchleo.core.streams import Stream
 from torchleo.estimators.ml.peaks.directions import DirectionGrid
 from torchleo.estimators.prior import PositionPrior
-from torchleo.io.arrays import check_suffix, write_pattern
-from torchleo.io.stored import optional_module
+from torchleo.io.arrays import check_destination, write_pattern
 from torchleo.model.rays import cast_rays
 from torchleo.receiver.acquisition import check_estimable
 from torchleo.scenario.effects import Effects
@@ -76,11 +75,8 @@ def design(
     stream = Stream(seed, "design", 0, steps * _GEOMETRIES, resolve_device(device))
     path = None if out is None else Path(out)
     if path is not None:
-        check_suffix(path)
-        if path.suffix.lower() == ".mat":
-            optional_module("scipy.io", "matlab")
-        for one in (path, path.with_suffix(".png")):
-            refuse_existing(one, overwrite)
+        check_destination(path, overwrite)
+        refuse_existing(path.with_suffix(".png"), overwrite)
     with reporter as report, torch.inference_mode(False), torch.enable_grad():
         designed = _optimised(scenario, stream, report)
     if path is not None:

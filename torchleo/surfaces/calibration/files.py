@@ -1,19 +1,17 @@
 """The calibration file: named arrays in a .npz or a .mat file. docs/calibration.md lists them."""
 
-import contextlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from torchleo.core.atomic import atomic_path, refuse_existing
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, MAX_RIS_ELEMENTS
-from torchleo.core.text import require_file
-from torchleo.io.arrays import open_arrays
-from torchleo.io.npz import write_npz
-from torchleo.io.stored import Stored, optional_module, reading
+from torchleo.io.arrays import check_destination, named_arrays, write_arrays
+from torchleo.io.stored import Stored, reading
+
+__all__ = ["check_destination", "read_calibration", "write_calibration"]
 
 VERSION = 1
 _FIXED_SHAPES: dict[str, tuple[int, ...]] = {
@@ -31,33 +29,16 @@ _NAMES = ("calibration_version", "gains", "gain_std", "frame_use", *_FIXED_SHAPE
 _LARGEST_GAIN = 1e6
 
 
-def check_destination(path: Path, overwrite: bool) -> None:
-    """Stop before any work is done if the file could not be written."""
-    _check_suffix(path)
-    refuse_existing(path, overwrite)
-    if path.suffix.lower() == ".mat":
-        optional_module("scipy.io", "matlab")
-
-
 def write_calibration(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
     """Write the arrays atomically. They have the same shapes in both formats."""
-    check_destination(path, overwrite)
     arrays = {**arrays, "calibration_version": np.array(VERSION)}
     arrays |= {name: arrays[name].astype(np.uint8) for name in ("frame_use", "near_field")}
-    with atomic_path(path, overwrite) as partial:
-        if path.suffix.lower() == ".npz":
-            write_npz(partial, arrays)
-        else:
-            with partial.open("wb") as file:
-                optional_module("scipy.io", "matlab").savemat(file, arrays, oned_as="column")
+    write_arrays(path, arrays, overwrite)
 
 
 def read_calibration(path: Path) -> dict[str, np.ndarray]:
     """The checked arrays, without the version. No array is read before its size is known to be right."""
-    require_file(path)
-    _check_suffix(path)
-    with contextlib.ExitStack() as stack, reading(f"{path}:"):
-        stored = open_arrays(path, _NAMES, stack)
+    with named_arrays(path, _NAMES) as stored:
         if "calibration_version" not in stored:
             raise InputError("is no calibration: it lacks calibration_version. `torchleo calibrate` makes one")
         if (version := _values(stored, "calibration_version", ())) != VERSION:
@@ -73,11 +54,6 @@ def read_calibration(path: Path) -> dict[str, np.ndarray]:
         arrays = {name: _values(stored, name, shape) for name, shape in shapes.items()}
         _check_values(arrays)
     return arrays | {"frame_use": arrays["frame_use"].astype(np.int64)}
-
-
-def _check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"{path}: a calibration's name must end in .npz or .mat")
 
 
 def _values(stored: Mapping[str, Stored], name: str, shape: tuple[int, ...]) -> np.ndarray:
