@@ -5,7 +5,7 @@ import numpy as np
 from torchleo.core.errors import InputError
 from torchleo.signal.setup import SIGMAS, check_real_profile
 
-_COMPLEX = ("samples", "pilots", "ris_profile", "true_gains")
+_COMPLEX = ("pilots", "ris_profile", "true_gains")
 _RADIO_RANGES = {
     "carrier_hz": (1e6, 1e13),
     "centre_hz": (1e6, 1e13),

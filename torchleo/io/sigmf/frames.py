@@ -53,7 +53,7 @@ class RecordedFrames:
         for capture in range(len(recording)):
             row = len(self.places) if self.row_for_each_frame else min(capture, rows - 1)
             arrivals: list[Arrival] = []
-            if row < rows and has_room_for_two(recording.length(capture), self._sampler(capture, first), 0.0):
+            if row < rows and has_room_for_two(recording.length(capture), self._sampler(capture, first)):
                 arrivals = self._scan(capture, range(row, rows if self.row_for_each_frame and pilots_differ else row))
             self.places += [
                 Place(

@@ -38,8 +38,7 @@ class Recording:
         if path.suffix.lower() == ".sigmf" and path.is_file():
             raise InputError("is a SigMF archive; unpack it with tar, and name the .sigmf-meta file")
         text = read_text(meta, _MAX_META_BYTES)
-        with reading("its metadata"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reading("its metadata"), warnings.catch_warnings(action="ignore"):
             metadata = {"annotations": [], **json.loads(text, parse_float=_whole_if_possible)}
             metadata["captures"] = metadata.get("captures") or [{"core:sample_start": 0}]
             self._captures, settings = metadata["captures"], metadata["global"]
@@ -60,8 +59,7 @@ class Recording:
             )
             self._file = sigmf.SigMFFile(metadata)
         require_file(data)
-        with reading(data.name), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reading(data.name), warnings.catch_warnings(action="ignore"):
             # The captures' byte ranges count header_bytes already, so the file itself must start at offset 0.
             self._file.set_data_file(data, offset=0, skip_checksum="core:sha512" not in settings)
         beside = [sibling(path, suffix) for suffix in GEOMETRY_SUFFIXES]
@@ -74,8 +72,7 @@ class Recording:
 
     def length(self, number: int) -> int:
         """Samples in a capture."""
-        with reading(f"capture {number}"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reading(f"capture {number}"), warnings.catch_warnings(action="ignore"):
             first, last = self._file.get_capture_byte_boundaries(number)
             if not 0 < last - first <= _MAX_CAPTURE_BYTES:
                 raise InputError(f"has {last - first} bytes; the limit is from 1 to {_MAX_CAPTURE_BYTES // 2**20} MiB")
@@ -84,8 +81,7 @@ class Recording:
     def iq(self, number: int) -> np.ndarray:
         """The samples of a capture."""
         self.length(number)
-        with reading(f"capture {number}"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reading(f"capture {number}"), warnings.catch_warnings(action="ignore"):
             return np.asarray(self._file.read_samples_in_capture(number), np.complex64)
 
 

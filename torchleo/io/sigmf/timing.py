@@ -22,9 +22,9 @@ def frame_length(sampler: Sampler, doppler: float) -> int:
     return round(sampler.arrivals(0, doppler)[-1]) + sampler.size
 
 
-def has_room_for_two(length: int, sampler: Sampler, doppler: float) -> bool:
+def has_room_for_two(length: int, sampler: Sampler) -> bool:
     """Whether a capture of this many samples may hold more than one frame."""
-    return length >= 2 * frame_length(sampler, doppler) - sampler.size
+    return length >= 2 * frame_length(sampler, 0.0) - sampler.size
 
 
 def find_frames(iq: np.ndarray, pilots: np.ndarray, sampler: Sampler, doppler: float, max_cfo: float) -> list[Arrival]:
