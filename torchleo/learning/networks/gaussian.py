@@ -1,4 +1,4 @@
-"""A network's answer: a Gaussian over x, y, z and the direct path's delay."""
+"""A network's answer: a Gaussian over x, y, z and the direct path's delay. And the layers that correct one."""
 
 import dataclasses
 
@@ -64,6 +64,13 @@ class Gaussian(Batch):
         return robust / 2 + torch.linalg.slogdet(self.root)[1]
 
 
+def zeroed(layer: nn.Linear) -> nn.Linear:
+    """The layer, with outputs that start at zero."""
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
 class Perceptron(nn.Module):
     """A residual multilayer perceptron with layer normalisation and gated linear units. Its outputs start at zero."""
 
@@ -74,9 +81,7 @@ class Perceptron(nn.Module):
             nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GLU(), nn.Linear(width, width))
             for _ in range(depth)
         )
-        self.last = nn.Linear(width, outputs)
-        nn.init.zeros_(self.last.weight)
-        nn.init.zeros_(self.last.bias)
+        self.last = zeroed(nn.Linear(width, outputs))
 
     def forward(self, features: Tensor) -> Tensor:
         """[..., inputs] → [..., outputs]."""

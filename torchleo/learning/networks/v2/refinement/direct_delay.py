@@ -15,6 +15,7 @@ from torch.nn import functional
 from torchleo.core.constants import constant
 from torchleo.core.devices import constant_table
 from torchleo.core.phases import power, squared_norm
+from torchleo.learning.networks.gaussian import zeroed
 from torchleo.learning.networks.v2.refinement.channel_inputs import ChannelInputs
 from torchleo.learning.networks.v2.refinement.error_model import limited_widening, log_density
 from torchleo.learning.networks.v2.refinement.least_squares import EchoGrid, Measurement
@@ -80,11 +81,8 @@ class DirectDelayNetwork(nn.Module):
         self.of_frame = nn.Sequential(nn.Linear(_FEATURES_OF_FRAME, width), nn.SiLU(), nn.Linear(width, width))
         self.blocks = nn.ModuleList(_Block(width, 3 ** (index % 2)) for index in range(depth))
         self.norm = nn.LayerNorm(width)
-        self.to_echo = nn.Linear(width, 4)
-        self.to_frame = nn.Sequential(nn.Linear(3 * width, width), nn.SiLU(), nn.Linear(width, 4))
-        for layer in (self.to_echo, self.to_frame[-1]):
-            for weight in layer.parameters():
-                nn.init.zeros_(weight)
+        self.to_echo = zeroed(nn.Linear(width, 4))
+        self.to_frame = nn.Sequential(nn.Linear(3 * width, width), nn.SiLU(), zeroed(nn.Linear(width, 4)))
 
     def forward(self, channel: ChannelInputs) -> list[DelayEstimate]:
         """The estimate of each stage. The last is the answer."""

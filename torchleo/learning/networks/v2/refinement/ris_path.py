@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchleo.core.constants import constant, identity_matrix
 from torchleo.core.phases import power
-from torchleo.learning.networks.gaussian import Perceptron
+from torchleo.learning.networks.gaussian import Perceptron, zeroed
 from torchleo.learning.networks.v2.refinement.error_model import limited_widening
 from torchleo.learning.networks.v2.refinement.surface_inputs import CONTEXT, DELAY_TAPS, DIRECTION_TAPS, SurfaceInputs
 
@@ -51,9 +51,7 @@ class RisPathNetwork(nn.Module):
         self.of_element = nn.Sequential(
             nn.Linear(6, _ELEMENT_WIDTH), nn.SiLU(), nn.Linear(_ELEMENT_WIDTH, _ELEMENT_WIDTH), nn.SiLU()
         )
-        self.to_element = nn.Linear(_ELEMENT_WIDTH, 1)
-        for weight in self.to_element.parameters():
-            nn.init.zeros_(weight)
+        self.to_element = zeroed(nn.Linear(_ELEMENT_WIDTH, 1))
         self.perceptron = Perceptron(_FEATURES, width, depth, outputs=3 * (_SUGGESTIONS + 4) + 1)
 
     def forward(self, inputs: SurfaceInputs) -> PathError:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchleo.core.batch import Batch
 from torchleo.core.constants import identity_matrix
 from torchleo.estimators.prior import PositionPrior
-from torchleo.learning.networks.gaussian import Gaussian
+from torchleo.learning.networks.gaussian import Gaussian, zeroed
 from torchleo.learning.networks.v2.regression.geometry import Directions
 from torchleo.learning.networks.v2.regression.grid import Grid
 from torchleo.learning.networks.v2.regression.matched_filter import MatchedFilter, Response
@@ -123,10 +123,3 @@ class HeatmapLayers(nn.Module):
     def forward(self, maps: Maps) -> Float[Tensor, "frames voxels"]:
         """Logits span tens of nats, and the factor, a judgement, lets a short training reach that."""
         return maps.logits + 4 * self.last(self.hidden(maps.channels.mT))[..., 0]
-
-
-def zeroed(layer: nn.Linear) -> nn.Linear:
-    """The layer, with outputs that start at zero."""
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer

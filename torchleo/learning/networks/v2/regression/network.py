@@ -15,13 +15,13 @@ from torchleo.core.phases import power
 from torchleo.estimators.fix import Fix, Status, first_that_holds, flagged, nan_where_not_finite
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.estimators.stages import Stages
-from torchleo.learning.networks.gaussian import Gaussian, Perceptron
+from torchleo.learning.networks.gaussian import Gaussian, Perceptron, zeroed
 from torchleo.learning.networks.network import Example, GaussianNetwork
 from torchleo.learning.networks.training_range import Ranges
 from torchleo.learning.networks.v2.regression import context
 from torchleo.learning.networks.v2.regression.geometry import coordinates_of, grid_over, in_position
 from torchleo.learning.networks.v2.regression.grid import Grid, resolution
-from torchleo.learning.networks.v2.regression.heatmap import HeatmapLayers, Maps, zeroed
+from torchleo.learning.networks.v2.regression.heatmap import HeatmapLayers, Maps
 from torchleo.learning.networks.v2.regression.matched_filter import MatchedFilter
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import range_rate_difference
