@@ -17,6 +17,7 @@ from torchleo.core.phases import wrap
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
 from torchleo.fusion.information import CLOCK, POSITION, eliminated, inverse_of, minimum, with_own_clocks, with_prior
 from torchleo.geometry.constants import SPEED_OF_LIGHT
+from torchleo.signal.snapshot import Snapshot
 
 # A judgement, meant to cover a plain crystal whose temperature changes.
 CFO_WALK_PPB = 10.0
@@ -36,6 +37,12 @@ def check_allowances(cfo_walk_ppb: float = CFO_WALK_PPB, range_sigma: float = RA
         raise InputError(f"cfo_walk_ppb is {cfo_walk_ppb:g}; it must be from 0 to 100000")
     if not 0 <= range_sigma <= 1e4:
         raise InputError(f"range_sigma is {range_sigma:g}; it must be from 0 to 10000 m")
+
+
+def delay_period(snapshot: Snapshot) -> Float64[Tensor, " frames"]:
+    """The metres after which delays, and so the clock bias, repeat on the sparsest comb of the pilots."""
+    spacing = snapshot.setup.numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb
+    return torch.full_like(snapshot.delay, SPEED_OF_LIGHT / spacing)
 
 
 @dataclasses.dataclass(frozen=True)

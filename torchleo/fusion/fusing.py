@@ -168,10 +168,8 @@ def _snapshot_of(
 
 
 def _fuse(parts: Sequence[Observation], given: Assumptions) -> Reported:
-    setups, own_status, peak = (
-        [part.snapshot.setup for part in parts],
-        *(gathered(parts, n) for n in ("status", "peak")),
-    )
+    setups = [part.snapshot.setup for part in parts]
+    own_status, peak = gathered(parts, "status"), gathered(parts, "peak")
     setup, sound = setups[0], own_status == Status.OK
     vote = sum_threshold(setup, own_status.new_ones(()))
     # If no frame is sound, those that misfit still give a best guess.

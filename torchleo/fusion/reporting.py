@@ -15,7 +15,7 @@ from torchleo.estimators.ml.fitting import Fitter
 from torchleo.estimators.ml.peaks.directions import inside_unit_circle
 from torchleo.estimators.prior import PositionPrior
 from torchleo.estimators.reporting import channel_parameters, clocks
-from torchleo.fusion.clock import Links, links_that_hold, with_one_clock
+from torchleo.fusion.clock import Links, delay_period, links_that_hold, with_one_clock
 from torchleo.fusion.errors import Errors, sharing_a_satellite, sharing_all
 from torchleo.fusion.information import (
     CLOCK,
@@ -71,11 +71,10 @@ class _Readings(Batch):
     def of(cls, part: Observation, state: Float64[Tensor, "frames 1 state"], point: Tensor) -> "_Readings":
         snapshot, numerology = part.snapshot, part.snapshot.setup.numerology
         rays = cast_rays(snapshot.setup, point.expand(len(part), 1, 3))
-        period = SPEED_OF_LIGHT / (numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb)
         constant = path_constant(numerology, state[:, 0, DELAYS], state[:, 0, RATES]) * snapshot.scale[:, None]
         return cls(
             clock=SPEED_OF_LIGHT * torch.cat(clocks(snapshot, state, rays, torch.zeros_like(rays.outward)), -1),
-            period=torch.full_like(part.noise, period),
+            period=delay_period(snapshot),
             channel=channel_parameters(snapshot, state[:, 0]),
             channel_slopes=channel_gradients(rays.departure[:, 0], numerology.mid_time, state.shape[-1]),
             gains=Fitter(snapshot).at(state, part.weight[:, None]).gains[:, 0, :2] / constant,

@@ -15,6 +15,7 @@ from torchleo.core.phases import wrap
 from torchleo.estimators.correction import Corrector
 from torchleo.estimators.fix import Fix, Status, flagged, nan_where_not_finite
 from torchleo.estimators.ml.residual.thresholds import chi_square_threshold
+from torchleo.fusion.clock import delay_period
 from torchleo.fusion.methods import method_of
 from torchleo.fusion.tracking.bank import Bank, Step, Tracks, require_times
 from torchleo.fusion.tracking.dynamics import BIAS, DRIFT, POSITION, USER, VELOCITY, Dynamics, Motion
@@ -107,7 +108,7 @@ class Tracker:
         order = torch.cat(rows).argsort()
         fix = Fix.cat(fixes)[order]
         if self._kept is not None:
-            self._kept.append((fix, order, _period(snapshot)))
+            self._kept.append((fix, order, delay_period(snapshot)))
         return fix
 
     @torch.no_grad()
@@ -138,7 +139,7 @@ class Tracker:
 
 def _advance(bank: Bank, step: Step, snapshot: Snapshot, corrector: Corrector) -> Fix:
     """One frame of each of some users."""
-    tracks, setup, dynamics, period = step.predicted, step.setup, bank.dynamics, _period(snapshot)
+    tracks, setup, dynamics, period = step.predicted, step.setup, bank.dynamics, delay_period(snapshot)
     held, alive = tracks.score >= _CONFIRMED, tracks.score.isfinite()
     prior_odds = (_RETURNS + (_STAYS - _RETURNS) * tracks.presence).logit()
 
@@ -218,9 +219,9 @@ def _update(dynamics: Dynamics, step: Step, period: Tensor, prior: Belief, found
         linear = paths.common @ direct[..., None] + paths.slopes @ (prior.mean - point)[..., None]
         innovation = (whiten @ ((found.state - paths.relative)[..., None] - linear))[..., 0]
         moved = prior if at_prior is None else relinearised(dynamics, prior, at_prior, paths)
-        belief, surprise = updated(moved, whiten @ paths.slopes, innovation, whiten @ found.shared, dynamics.pose)
+        belief, distance = updated(moved, whiten @ paths.slopes, innovation, whiten @ found.shared, dynamics.pose)
         point = belief.mean
-    passed = used.any(-1) & (surprise / 2 < chi_square_threshold(used.sum(-1) / 2)) & point.isfinite().all(-1)
+    passed = used.any(-1) & (distance / 2 < chi_square_threshold(used.sum(-1) / 2)) & point.isfinite().all(-1)
     return _Outcome(belief.where(passed, prior), passed, passed & ris)
 
 
@@ -261,9 +262,3 @@ def _fix_of(belief: Belief, period: Tensor, status: Tensor, channel: ChannelPara
 
 def _position_std(belief: Belief) -> Float64[Tensor, " users"]:
     return belief.covariance.diagonal(dim1=-2, dim2=-1)[:, POSITION].sum(-1).sqrt()
-
-
-def _period(snapshot: Snapshot) -> Float64[Tensor, " frames"]:
-    """The metres after which delays repeat, on the sparsest comb of the pilots."""
-    spacing = snapshot.setup.numerology.subcarrier_spacing_hz * snapshot.bands.grid.comb
-    return torch.full_like(snapshot.delay, SPEED_OF_LIGHT / spacing)
