@@ -7,6 +7,7 @@ from jaxtyping import Float64, Int64
 from torch import Tensor
 
 from torchleo.core.batch import Batch
+from torchleo.core.tables import FRAMES_SHOWN, ShownAsTable, Table, frame_table
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.geometry.surface import angle_gradients
 from torchleo.model.parameters import ChannelParameters
@@ -22,7 +23,7 @@ REASONS = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Bound(Batch):
+class Bound(Batch, ShownAsTable):
     """Root-mean-square errors in SI units; infinite for what the frame cannot tell."""
 
     position: Float64[Tensor, " frames"]
@@ -42,6 +43,11 @@ class Bound(Batch):
     def reasons(self) -> list[str]:
         """For each frame "ok", or why something is infinite."""
         return [REASONS[cause] for cause in self.cause.tolist()]
+
+    def _table(self) -> Table:
+        values = {"Position (m)": self.position, "Clock bias (ns)": 1e9 * self.clock_bias, "CFO (ppb)": 1e9 * self.cfo}
+        columns = {name: one[:FRAMES_SHOWN].tolist() for name, one in values.items()}
+        return frame_table("Bound", self.reasons, columns, [".3g"] * len(columns))
 
 
 def at_amplitude(bound: Bound, amplitude: float) -> Bound:

@@ -28,6 +28,12 @@ def crlb(frames: Frames | Snapshot, truth: Truth) -> Bound:
     return Bound.cat([_bound(part) for part in information_of(frames, truth)])
 
 
+def free_and_tied_crlb(frames: Frames, truth: Truth) -> tuple[Bound, Bound]:
+    """`crlb`; and the same with channel parameters that the geometry ties to the user, as a joint fit does."""
+    free, tied = zip(*((_bound(part), _bound(part, tied=True)) for part in information_of(frames, truth)), strict=True)
+    return Bound.cat(free), Bound.cat(tied)
+
+
 def setup_bound(
     setup: Setup, truth: Truth, pilots: Complex[Tensor, "#frames symbols subcarriers"], grid: ResourceGrid
 ) -> Bound:
@@ -35,6 +41,6 @@ def setup_bound(
     return Bound.cat([_bound(part) for part in setup_information(setup, truth, pilots, grid)])
 
 
-def _bound(information: Information) -> Bound:
-    user, channel = information.user_covariance(), information.channel_covariance()
-    return bound_from(user[:, 0], channel[:, 0], information.path_missing[:, 0])
+def _bound(information: Information, tied: bool = False) -> Bound:
+    channel = information.tied_channel_covariance() if tied else information.channel_covariance()
+    return bound_from(information.user_covariance()[:, 0], channel[:, 0], information.path_missing[:, 0])

@@ -78,6 +78,11 @@ class Information:
         """The bound on the channel parameters, with all taken as free."""
         return InverseInformation.of(self.of_state, self.with_known_gains).covariance(self.channel_slopes)
 
+    def tied_channel_covariance(self) -> Float64[Tensor, "frames points 6 6"]:
+        """The same, with all taken as functions of the user's position, clock and velocity."""
+        inverse = InverseInformation.of(self.of_state, self.with_known_gains, self.slopes.of_state)
+        return inverse.covariance(self.channel_slopes @ self.slopes.of_state)
+
 
 def information_of(frames: Frames | Snapshot, truth: Truth) -> Iterator[Information]:
     """The information at the true user, for one chunk of frames after another."""

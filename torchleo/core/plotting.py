@@ -1,33 +1,139 @@
-"""Figures made without pyplot, so that no window opens and no global setting changes."""
+"""Figures at the size of a journal's column, made without pyplot: no window opens and no global setting changes."""
 
-import contextlib
-import warnings
-import weakref
-from collections.abc import Iterable
+import io
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
-from matplotlib import font_manager
+import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ft2font import FT2Font
-from matplotlib.text import Text
 
-from torchleo.core.atomic import atomic_path
-from torchleo.core.errors import InputWarning
+from torchleo.core.atomic import atomic_path, refuse_existing
+from torchleo.core.errors import InputError
+from torchleo.core.fonts import choose_fonts, quiet_about_glyphs
 from torchleo.core.text import printable
 
-_WITH_FONTS: "weakref.WeakSet[Figure]" = weakref.WeakSet()
+# In inches: one column and both columns of an IEEE journal.
+COLUMN, PAGE = 3.5, 7.16
+# The Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, GREEN, ORANGE, PINK, RED, SKY = "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9"
+_TEXT_POINTS, _NOTE_POINTS = 8.0, 7.0
+# A letter's mean width over its height, with room to spare.
+_LETTER_WIDTH = 0.55
+
+Keys = Mapping[str, Artist]
+"""The entries of a legend, by their labels."""
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, and embeds TrueType fonts in a PDF, as publishers ask."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """As Matplotlib's."""
+        choose_fonts([self])
+        with quiet_about_glyphs(), matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue(), {"width": round(125 * self.get_figwidth())}
 
 
 def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """A figure of this size in inches, and its panels in reading order."""
-    figure = Figure(figsize=size, dpi=160, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    with matplotlib.rc_context({"font.size": _TEXT_POINTS, "axes.linewidth": 0.6}):
+        figure = Picture(figsize=size, dpi=300 if size[0] <= COLUMN else 200, layout="constrained")
+        panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
         axes.grid(alpha=0.25, linewidth=0.5)
         axes.set_axisbelow(True)
+        axes.tick_params(which="both", labelsize=_TEXT_POINTS, width=0.6)
     return figure, panels
+
+
+def new_panels(count: int, height: float = 2.3) -> tuple[Figure, list[Axes]]:
+    """One panel in a column, or several across the page in rows of this height."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure, panels = new_figure(rows, columns, size=(COLUMN if count == 1 else PAGE, rows * height))
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def given_axes(ax: Any) -> list[Axes]:
+    """A user's `ax` as a list."""
+    panels = list(np.ravel(np.asarray(ax, object)))
+    if not panels or not all(isinstance(one, Axes) for one in panels):
+        raise InputError(f"ax must be Matplotlib axes, or a list of them, not {ax!r:.60}")
+    return panels
+
+
+def figure_of(axes: Axes) -> Figure:
+    """The whole figure, also of axes in a subfigure."""
+    assert axes.figure is not None
+    return axes.figure.figure
+
+
+def set_panel_title(axes: Axes, title: str) -> None:
+    """A title in the size of the axes' labels."""
+    axes.set_title(title, fontsize=axes.xaxis.label.get_fontsize())
+
+
+def add_colour_bar(mappable: Any, panels: Sequence[Axes], label: str, **options: Any) -> Axes:
+    """A colour bar beside the last panel, as high as that is. Returns the bar's axes."""
+    size, bar = panels[-1].xaxis.label.get_fontsize(), panels[-1].inset_axes((1.04, 0.0, 0.05, 1.0))
+    figure_of(panels[-1]).colorbar(mappable, cax=bar, **options).set_label(label, fontsize=size)
+    bar.tick_params(which="both", labelsize=size, width=0.6)
+    return bar
+
+
+def annotate(figure: Figure, keys: Keys, notes: Sequence[str] = (), title: str | None = None) -> Figure:
+    """Add a title, and under the panels a legend and notes. The figure grows by their height, so they hide nothing."""
+    width, height = figure.get_size_inches()
+    renderer, margin, below = FigureCanvasAgg(figure).get_renderer(), 0.04, 0.0
+
+    def wrapped(text: str, points: float) -> str:
+        return textwrap.fill(text, int((width - 2 * margin) * 72 / (_LETTER_WIDTH * points)))
+
+    def inches(artist: Artist) -> np.ndarray:
+        with quiet_about_glyphs():
+            return artist.get_window_extent(renderer).size / figure.dpi
+
+    if notes:
+        lines = wrapped(" ".join(notes), _NOTE_POINTS)
+        text = figure.text(margin, margin, lines, size=_NOTE_POINTS, va="bottom", transform=figure.dpi_scale_trans)
+        below = inches(text)[1] + margin
+    # As many columns as fit, and no more than those rows need.
+    for columns in sorted({math.ceil(len(keys) / rows) for rows in range(1, len(keys) + 1)}, reverse=True):
+        legend = figure.legend(
+            list(keys.values()),
+            list(keys),
+            loc="lower center",
+            bbox_to_anchor=(width / 2, below),
+            bbox_transform=figure.dpi_scale_trans,
+            ncols=columns,
+            frameon=False,
+            fontsize=_NOTE_POINTS,
+            columnspacing=1.2,
+            handlelength=2.6,
+            borderaxespad=0,
+        )
+        if (size := inches(legend))[0] <= width or columns == 1:
+            below += size[1]
+            break
+        legend.remove()
+    if title:
+        height += inches(figure.suptitle(wrapped(title, _TEXT_POINTS), fontsize=_TEXT_POINTS))[1]
+    figure.set_size_inches(width, height + below)
+    figure.set_layout_engine("constrained", rect=(0, below / (height + below), 1, height / (height + below)))
+    return figure
 
 
 def literal(text: str) -> str:
@@ -36,69 +142,21 @@ def literal(text: str) -> str:
     return " " + text if text.startswith("_") else text
 
 
+def check_picture_path(path: Path, overwrite: bool) -> None:
+    """Stop early, before any work is done, if a figure could not be written there."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
+    refuse_existing(path, overwrite)
+
+
 def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
-    """Write in the format of the suffix. PDFs embed TrueType fonts, as publishers ask."""
+    """Write atomically, in the format of the suffix. The same figure gives the same PDF."""
     kind = path.suffix[1:].lower()
     choose_fonts([figure])
-    with warnings.catch_warnings():
-        # Matplotlib warns for each letter each time that it is drawn; `choose_fonts` has said it once.
-        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not support")
-        # With an engine, every save would lay the figure out anew and draw it twice.
-        if engine := figure.get_layout_engine():
+    # With an engine, every save would lay the figure out anew and draw it twice.
+    if engine := figure.get_layout_engine():
+        with quiet_about_glyphs():
             engine.execute(figure)
-            figure.set_layout_engine(None)
-        with atomic_path(path, overwrite) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
-            metadata = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(partial, format=kind, dpi="figure", metadata=metadata)
-
-
-def choose_fonts(figures: Iterable[Figure]) -> None:
-    """Give each text installed fonts for the letters that its own font lacks. One warning names any that none has."""
-    new = [figure for figure in figures if figure not in _WITH_FONTS]
-    _WITH_FONTS.update(new)
-    texts = [text for figure in new for text in figure.findobj(Text) if not text.get_text().isascii()]
-    lacking = {text: letters for text in texts if (letters := _lacking(text))}
-    if not lacking:
-        return
-    families, missing = _fallback_families(set().union(*lacking.values()))
-    for text in lacking:
-        text.set_fontfamily([*text.get_fontfamily(), *families])
-    if missing:
-        warnings.warn(
-            f"no installed font has the letters {''.join(sorted(missing))[:20]}, so the figures show boxes for them; "
-            "install one that does, such as a Noto font",
-            InputWarning,
-            stacklevel=2,
-        )
-
-
-def _lacking(text: Text) -> set[str]:
-    letters = set(filter(str.isprintable, text.get_text()))
-    return letters - _letters_in(font_manager.findfont(text.get_fontproperties()), letters)
-
-
-def _fallback_families(letters: set[str]) -> tuple[list[str], set[str]]:
-    """Few font families that cover `letters` (greedy set cover), and the letters that none of them has."""
-    fonts = font_manager.fontManager
-    # Matplotlib lists the fonts once and keeps that list, so it misses any that were installed since.
-    for path in set(font_manager.findSystemFonts()) - {font.fname for font in fonts.ttflist}:
-        with contextlib.suppress(OSError, RuntimeError, ValueError):
-            fonts.addfont(path)
-    covered: dict[str, set[str]] = {}
-    # Of each family, the upright face nearest to the regular weight. Last Resort has only a box for every letter.
-    for font in sorted(fonts.ttflist, key=lambda font: (font.style != "normal", font.weight != 400, font.name)):
-        if font.name not in covered and not font.name.replace(" ", "").lstrip(".").startswith("LastResort"):
-            covered[font.name] = _letters_in(font.fname, letters)
-    families, missing = [], letters
-    while covered[best := max(covered, key=lambda name: len(covered[name] & missing))] & missing:
-        families.append(best)
-        missing = missing - covered[best]
-    return families, missing
-
-
-def _letters_in(path: str, letters: set[str]) -> set[str]:
-    try:
-        font = FT2Font(path)
-    except (OSError, RuntimeError):
-        return set()
-    return {letter for letter in letters if font.get_char_index(ord(letter))}
+        figure.set_layout_engine(None)
+    with atomic_path(path, overwrite) as partial, quiet_about_glyphs():
+        figure.savefig(partial, format=kind, dpi="figure", metadata={"CreationDate": None} if kind == "pdf" else None)

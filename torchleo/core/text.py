@@ -89,3 +89,9 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     names = {name.lower(): name for name in choices}
     nearest = difflib.get_close_matches(word.lower(), names, n=1)
     return f"did you mean {names[nearest[0]]}?" if nearest else f"choose from {', '.join(names.values())}."
+
+
+def shares_in_words(counts: Mapping[str, int], total: int) -> str:
+    """Such as "12% RIS path not detected; 0.5% model does not fit", with the commonest first."""
+    ranked = sorted(counts.items(), key=lambda item: -item[1])
+    return "; ".join(f"{100 * count / total:.3g}% {words}" for words, count in ranked if count)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchleo.core.batch import Batch, may_apply
 from torchleo.core.constants import constant
 from torchleo.core.devices import in_chunks
+from torchleo.core.tables import FRAMES_SHOWN, ShownAsTable, Table, frame_table
 from torchleo.model.parameters import ChannelParameters
 from torchleo.signal.snapshot import Snapshot
 
@@ -92,7 +93,7 @@ def flagged(status: Int64[Tensor, " frames"], tests: Sequence[tuple[Tensor, Stat
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fix(Batch):
+class Fix(Batch, ShownAsTable):
     """An estimate for each frame, in SI units.
 
     A flagged frame keeps the estimator's best guess, so that comparisons need drop none. Where that guess says
@@ -118,11 +119,9 @@ class Fix(Batch):
     gains: Complex128[Tensor, "frames 2"]
     """α of the direct path and of one element's path, in the units of the samples."""
     azimuth_std: Float64[Tensor, " frames"]
+    """The standard deviation of `channel.azimuth`, in radians. It may be finite where no position could be had."""
     elevation_std: Float64[Tensor, " frames"]
-    """The standard deviations of `channel.azimuth` and `channel.elevation`, in radians.
-
-    They are finite wherever the angle could be had, even if the position could not.
-    """
+    """Likewise of `channel.elevation`."""
     velocity: Float64[Tensor, "frames 3"] = None  # type: ignore[assignment]
     """Of the user, in m/s. It is 0 for one who is known to stand still, and NaN if it is left out."""
 
@@ -139,6 +138,14 @@ class Fix(Batch):
     def reasons(self) -> list[str]:
         """Each frame's status in words."""
         return [Status(code).reason for code in self.status.tolist()]
+
+    def _table(self) -> Table:
+        shown = self[:FRAMES_SHOWN]
+        spread = shown.covariance.diagonal(dim1=-2, dim2=-1).sum(-1).sqrt()
+        values = [*shown.position.unbind(-1), spread, 1e9 * shown.clock_bias, 1e6 * shown.cfo]
+        names = ("x (m)", "y (m)", "z (m)", "Stated RMS error (m)", "Clock bias (ns)", "CFO (ppm)")
+        columns = {name: one.tolist() for name, one in zip(names, values, strict=True)}
+        return frame_table("Fix", self.reasons, columns, (".3f", ".3f", ".3f", ".3g", ".2f", ".4f"))
 
     @classmethod
     def from_position(

@@ -3,11 +3,11 @@
 import warnings
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from torchleo.core.errors import InputWarning
 from torchleo.scenario.channel_file import read_channels
-from torchleo.scenario.section import AnyCase, Real, Section, Span, Whole, check_span
+from torchleo.scenario.section import AnyCase, Real, Section, Span, Whole, check_span, is_record
 
 _Loss = Annotated[float, Field(ge=0, allow_inf_nan=True, strict=True)]
 _Flag = Annotated[bool, Field(strict=True)]
@@ -104,7 +104,7 @@ class Effects(Section):
     draws them anew for each frame."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         check_span("scatterer_distance", self.scatterer_distance)
         if self.scatterer_distance[0] < 1 or self.scatterer_distance[1] > 1e3:
             raise ValueError("scatterer_distance must be from 1 to 1000 m")
@@ -116,7 +116,7 @@ class Effects(Section):
         chosen = [f"effects.{key}" for key, is_set in sources.items() if is_set]
         if len(chosen) > 1:
             raise ValueError(f'{" and ".join(chosen)} each give the direct path\'s channel; set all but one to "none"')
-        for source in self.channel_files:
+        for source in [] if is_record(info) else self.channel_files:
             if doubt := read_channels(source).doubt:
                 warnings.warn(f"{source}: {doubt}", InputWarning, stacklevel=2)
         return self

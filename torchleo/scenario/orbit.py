@@ -4,12 +4,12 @@ import datetime
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, PrivateAttr, model_validator
+from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
 from torchleo.orbits.elements import Elements
 from torchleo.orbits.files import read_orbits
 from torchleo.orbits.times import parse_time
-from torchleo.scenario.section import Section, Vector
+from torchleo.scenario.section import Section, Vector, is_record
 
 
 def _as_time(value: Any) -> datetime.datetime:
@@ -31,10 +31,12 @@ class Orbit(Section):
     """Latitude and longitude in degrees, and height in metres (WGS 84)."""
     time: Annotated[datetime.datetime, BeforeValidator(_as_time)]
     """When the first sample arrives at the site; UTC unless it names a zone."""
-    _state: tuple[tuple[float, ...], ...] = PrivateAttr()
+    _state: tuple[tuple[float, ...], ...] | None = PrivateAttr(None)
 
     @model_validator(mode="after")
-    def _propagate(self) -> Self:
+    def _propagate(self, info: ValidationInfo) -> Self:
+        if is_record(info):
+            return self
         # Skyfield takes a while to import, and most scenarios have no use for it.
         from torchleo.orbits.sky import state_at, warn_if_stale
 
@@ -67,7 +69,7 @@ class Orbit(Section):
 
         Of several satellites, it is the highest one's.
         """
-        return self._state
+        return self._state or Orbit.parse(self.model_dump(), "orbit").state
 
     @property
     def takes_all(self) -> bool:

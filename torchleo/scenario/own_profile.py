@@ -2,9 +2,11 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+
+from torchleo.core.errors import InputError
 
 _LABEL = "given in Python: "
 
@@ -15,15 +17,17 @@ class OwnProfile(str):
     source: np.ndarray | Callable[[Any], Any]
 
     @classmethod
-    def of(cls, value: Any) -> "OwnProfile | None":
-        """The value of `ris.own_profile`."""
+    def of(cls, value: Any, record: bool = False) -> "OwnProfile | None":
+        """The value of `ris.own_profile`. The `record` of a finished run has only the label, and gives no profiles."""
         if value is None or isinstance(value, cls):
             return value
         if isinstance(value, str):
             if value.strip().lower() == "none":
                 return None
             if value.startswith(_LABEL):
-                raise ValueError(f'own_profile was {value}, and no file holds it; give it again, or set it to "none"')
+                made = cls(value)
+                made.source = made._refuse
+                return made if record else made._refuse()
             raise ValueError("own_profile takes an array or a function, from Python; for a file, set ris.profile_file")
         if callable(value):
             name = getattr(value, "__qualname__", type(value).__qualname__)
@@ -33,6 +37,9 @@ class OwnProfile(str):
         made = cls(_LABEL + name)
         made.source = value
         return made
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise InputError(f'own_profile was {self}, and no file holds it; give it again, or set it to "none"')
 
     def __eq__(self, other: object) -> bool:
         """Two functions may have the same name."""

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from torchleo.io.arrays import read_pilots
-from torchleo.scenario.section import AnyCase, Real, Section, Whole
+from torchleo.scenario.section import AnyCase, Real, Section, Whole, is_record
 
 _CARRIER_HZ = 2e9
 # TS 38.211 section 7.4.1.7.3: the lengths that a PRS resource may have, for each comb size.
@@ -24,11 +24,11 @@ class Radio(Section):
     centre_hz: Annotated[Real, Field(ge=1e6, le=1e13)] | None = None
     """In place of carrier_hz: the RF carrier of an ordinary transmitter, at subcarrier K//2."""
     subcarrier_spacing_hz: Real = Field(15e3, ge=1e3, le=1e9)
-    """The paper's Δf."""
+    """The spacing of the subcarriers, the paper's Δf."""
     subcarriers: Whole = 2000
-    """The paper's K."""
+    """The number of subcarriers, the paper's K. The bandwidth is K Δf."""
     symbols: Whole = 256
-    """The paper's L."""
+    """The number of OFDM symbols in a frame, the paper's L. At a fixed snr_db, more symbols add no energy."""
     cp_fraction: float | tuple[float, ...] | Literal["nr"] = 0.07
     """Cyclic prefix over the useful symbol: one number, one for each symbol, or "nr" for NR's normal prefixes."""
     phase_compensation: bool = False
@@ -57,9 +57,9 @@ class Radio(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _size_from_pilot_file(cls, table: Any) -> Any:
+    def _size_from_pilot_file(cls, table: Any, info: ValidationInfo) -> Any:
         path = table.get("pilot_file") if isinstance(table, Mapping) else None
-        if not isinstance(path, str) or path.strip().lower() == "none":
+        if not isinstance(path, str) or path.strip().lower() == "none" or is_record(info):
             return table
         symbols, subcarriers = table.get("symbols"), table.get("subcarriers")
         found = read_pilots(path, (symbols, subcarriers)).shape

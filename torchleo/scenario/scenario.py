@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_frame_size, checked_spacing
+from torchleo.core.tables import ShownAsTable, Table
 from torchleo.core.text import suggestion
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.scenario.channel_file import SHIPPED, path_of
@@ -20,10 +21,10 @@ from torchleo.scenario.effects import Effects
 from torchleo.scenario.orbit import Orbit
 from torchleo.scenario.radio import Radio
 from torchleo.scenario.schedule import Schedule, schedule_of
-from torchleo.scenario.section import Section
+from torchleo.scenario.section import Section, is_record
 from torchleo.scenario.sequence import VERTICAL_SHARE, Sequence
 from torchleo.scenario.settings import Link, Ris, Satellite, Sweep, Transmitter, User
-from torchleo.scenario.tables import merged, overridden, read_table, to_toml
+from torchleo.scenario.tables import flattened, merged, overridden, read_table, to_toml
 
 FORMAT_VERSION = 1
 _PRESET_FOLDER = Path(__file__).parent / "presets"
@@ -32,6 +33,8 @@ _MAX_REACH = 5_000.0
 # In m/s: the highest that the estimators search.
 _MAX_SPEED = 100.0
 _CHANNEL_KEYS = ("tdl", "environment", "channel_file", "test_channel_file")
+# Those that are shown even where they have their default values.
+_MAIN_KEYS = ("radio.subcarriers", "radio.symbols", "ris.shape", "ris.position", "ris.profile", "user.x", "user.y")
 # The keys that name a file, relative to the scenario's own.
 FILE_KEYS = (
     *((table, "profile_file") for table in ("ris", "ris2", "ris3", "ris4")),
@@ -47,7 +50,7 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
 
-class Scenario(Section):
+class Scenario(ShownAsTable, Section):
     """Everything that frames are drawn from. `torchleo scenario street` prints every key with its unit."""
 
     format_version: Literal[1] = 1
@@ -98,6 +101,12 @@ class Scenario(Section):
     def to_toml(self) -> str:
         """Every setting as commented TOML, which `load` reads back."""
         return to_toml(self)
+
+    def _table(self) -> Table:
+        usual = {key: value for key, value, _ in flattened(Scenario())}
+        rows = [row for row in flattened(self) if row[0] != "name" and (row[0] in _MAIN_KEYS or row[1] != usual.get(row[0]))]
+        note = "All other keys are as in the preset street; to_toml() lists them."
+        return Table(f"Scenario {self.name}", ["Key", "Value", "Meaning"], rows, [note])
 
     def file_digests(self) -> list[str]:
         """SHA-256 of its pilot and channel files. Frames depend on what these hold, and the settings only name them."""
@@ -167,7 +176,9 @@ class Scenario(Section):
         return elevation, elevation
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
+        if is_record(info):
+            return self
         self._check_surface()
         for number, ris in enumerate(self.surfaces[1:], 2):
             if getattr(self, f"ris{number}") is None:

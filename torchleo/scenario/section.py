@@ -4,12 +4,13 @@ import typing
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo, model_validator
 
 from torchleo.core.errors import InputError
 from torchleo.core.text import suggestion
 
 _UNITS = {"_dbm_hz": "dBm/Hz", "_hz": "Hz", "_db": "dB", "_dbm": "dBm", "_dbi": "dBi", "_deg": "degrees", "_ppm": "ppm"}
+_RECORD = "record"
 
 
 def _no_flag(value: Any) -> Any:
@@ -36,6 +37,11 @@ Vector = tuple[Real, Real, Real]
 Span = Annotated[tuple[Real, Real], BeforeValidator(_as_span)]
 Reals = Annotated[tuple[Real, ...], BeforeValidator(_as_list)]
 AnyCase = BeforeValidator(_lower)
+
+
+def is_record(info: ValidationInfo) -> bool:
+    """Whether the settings only tell of a finished run, so that the files which they name need not be there."""
+    return info.context == _RECORD
 
 
 def check_span(name: str, span: tuple[float, float]) -> None:
@@ -70,10 +76,10 @@ class Section(BaseModel):
         return {key: None if key in optional and _lower(value) == "none" else value for key, value in table.items()}
 
     @classmethod
-    def parse(cls, table: Mapping[str, Any], source: str) -> Self:
-        """Validate `table`; an error names `source`, the key and the cause."""
+    def parse(cls, table: Mapping[str, Any], source: str, record: bool = False) -> Self:
+        """Validate `table`; an error names `source`, the key and the cause. For `record`, see `is_record`."""
         try:
-            return cls.model_validate(table)
+            return cls.model_validate(table, context=_RECORD if record else None)
         except ValidationError as failure:
             error = failure.errors()[0]
         path = [part for part in error["loc"] if isinstance(part, str)]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, InstanceOf, PlainSerializer, model_validator
+from pydantic import Field, InstanceOf, PlainSerializer, ValidationInfo, model_validator
 
 from torchleo.core.limits import MAX_FRAMES, MAX_SNR_DB
 from torchleo.scenario.own_profile import OwnProfile
-from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vector, Whole, check_span
+from torchleo.scenario.section import AnyCase, Real, Reals, Section, Span, Vector, Whole, check_span, is_record
 
 
 class Link(Section):
@@ -68,7 +68,7 @@ class Ris(Section):
     """The surface, and the profiles that it is told to take."""
 
     shape: tuple[Whole, Whole] = (10, 10)
-    """Elements along local x and z."""
+    """Elements along the surface's own x (its width) and z (its height)."""
     spacing: Span | None = None
     """Metres between elements: one number, or two for x and z. "none" is half a wavelength."""
     element: Annotated[Literal["cosine", "isotropic"], AnyCase] = "cosine"
@@ -78,7 +78,7 @@ class Ris(Section):
     plane_waves_intended: Annotated[bool, Field(strict=True)] = False
     """Silences the warning that plane waves are materially wrong, as when reproducing a paper that assumes them."""
     position: Vector = (0.0, 0.0, 10.0)
-    """Of its centre, in metres."""
+    """The surface's centre, in metres."""
     yaw_deg: Real = 0.0
     """Turn about the vertical, anticlockwise from above. At 0 it faces +y."""
     tilt_deg: Real = 0.0
@@ -86,9 +86,9 @@ class Ris(Section):
     roll_deg: Real = 0.0
     """Turn about its own facing."""
     profile: Annotated[Literal["random", "beam", "paper-beam", "fixed", "dft"], AnyCase] = "random"
-    """"random": new phases each symbol. "beam": beams scattered round a rough fix, which the receiver is given.
-    "paper-beam": beams scattered round the true position, which leaks it. "fixed": one random profile.
-    "dft": the surface's DFT beams in turn."""
+    """How the elements' phases are chosen. "random": new phases each symbol. "beam": beams scattered round a rough fix,
+    which the receiver is given. "paper-beam": beams scattered round the true position, which leaks it. "fixed": one
+    random profile. "dft": the surface's DFT beams in turn."""
     profile_file: str | None = None
     """In place of those: a .npz or .mat file with an array `ris_profile`, or one from `torchleo design`, relative to
     the scenario's file. With profile = "beam" the receiver still gets its rough fix."""
@@ -101,10 +101,10 @@ class Ris(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _label_own_profile(cls, table: Any) -> Any:
+    def _label_own_profile(cls, table: Any, info: ValidationInfo) -> Any:
         if not isinstance(table, Mapping) or "own_profile" not in table:
             return table
-        return {**table, "own_profile": OwnProfile.of(table["own_profile"])}
+        return {**table, "own_profile": OwnProfile.of(table["own_profile"], is_record(info))}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -117,11 +117,11 @@ class User(Section):
     """Where the user may be. The receiver is told the ranges, never a pinned value."""
 
     x: Span = (-8.0, 8.0)
-    """Range in metres."""
+    """The range of the user's x (east), in metres."""
     y: Span = (6.0, 22.0)
-    """Range in metres."""
+    """The range of the user's y (north), in metres."""
     z: Span = (1.0, 2.0)
-    """Range in metres."""
+    """The range of the user's z (height), in metres."""
     position: Vector | None = None
     """Pins the user. Outside the ranges above, the receiver gets no region at all."""
     max_clock_bias: Real = Field(1e-6, ge=0, le=1)

@@ -2,9 +2,10 @@
 
 import datetime
 import json
+import re
 import textwrap
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,21 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
+def parse_sweep(assignment: str) -> dict[str, list[Any]]:
+    """`key=a,b,c` as the key and its values. Commas within brackets, braces or quotes belong to one value."""
+    key, _, text = assignment.partition("=")
+    values, depth = [""], 0
+    for piece in re.findall(r"""\"[^"]*"|'[^']*'|.""", text, re.DOTALL):
+        depth += (piece in "[{") - (piece in "]}")
+        if piece == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += piece
+    if depth or not key.strip() or not all(value.strip() for value in values):
+        raise InputError(f"--sweep takes key=a,b,c, as in radio.symbols=64,128,256, not {assignment!r:.80}")
+    return {key: [_parse_value(value.strip()) for value in values]}
+
+
 def _parse_value(text: str) -> Any:
     for attempt in (text, f"[{text}]"):
         try:
@@ -92,6 +108,17 @@ def to_toml(section: Section) -> str:
         lines += textwrap.wrap(field.description or "", 108, initial_indent="# ", subsequent_indent="# ")
         lines.append(f"{name} = {_format_value(value)}")
     return "\n".join(lines) + "\n" + "".join(tables)
+
+
+def flattened(section: Section, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    """Each setting's dotted key, its value as TOML, and the first sentence of its explanation."""
+    for name, field in type(section).model_fields.items():
+        value = getattr(section, name)
+        if isinstance(value, Section):
+            yield from flattened(value, f"{prefix}{name}.")
+        else:
+            meaning = " ".join((field.description or "").split()).split(". ")[0].removesuffix(".")
+            yield prefix + name, textwrap.shorten(_format_value(value), 200), meaning
 
 
 def _format_value(value: Any) -> str:
