@@ -56,12 +56,22 @@ def load_scenario(name: str, assignments: list[str] | None) -> "Scenario":
     from torchleo.scenario.tables import parse_assignments
 
     overrides = parse_assignments(assignments or [])
-    for key, value in overrides.items():
-        if key.strip().lower() == "ris.own_profile" and isinstance(value, str) and ":" in value:
-            from torchleo.locating import imported
+    return Scenario.load(name, {key: _with_function(key, value) for key, value in overrides.items()})
 
-            overrides[key] = imported(value, "the profiles")
-    return Scenario.load(name, overrides)
+
+def swept_values(assignment: str) -> dict[str, list[Any]]:
+    """The key and the values of --sweep, which are read as those of --set are."""
+    from torchleo.scenario.tables import parse_sweep
+
+    return {key: [_with_function(key, one) for one in values] for key, values in parse_sweep(assignment).items()}
+
+
+def _with_function(key: str, value: Any) -> Any:
+    if key.strip().lower() != "ris.own_profile" or not isinstance(value, str) or ":" not in value:
+        return value
+    from torchleo.locating import imported
+
+    return imported(value, "the profiles")
 
 
 def clock_allowances(fuse: bool, cfo_walk_ppb: float | None, range_sigma: float | None) -> dict[str, Any]:

@@ -94,6 +94,15 @@ def add_colour_bar(mappable: Any, panels: Sequence[Axes], label: str, **options:
     return bar
 
 
+def legend_keys(panels: Sequence[Axes]) -> Keys:
+    """What has a label in any of the panels, each label once."""
+    keys: dict[str, Artist] = {}
+    for axes in panels:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            keys.setdefault(label, handle)
+    return keys
+
+
 def annotate(figure: Figure, keys: Keys, notes: Sequence[str] = (), title: str | None = None) -> Figure:
     """Add a title, and under the panels a legend and notes. The figure grows by their height, so they hide nothing."""
     width, height = figure.get_size_inches()

@@ -108,7 +108,11 @@ def frame_table(
     """The first frames of a batch with their statuses, and how many of all its frames are flagged for which reason."""
     count, flags = len(reasons), collections.Counter(reason for reason in reasons if reason != "ok")
     rows = [
-        [str(frame), reason, *("-" if math.isnan(one) else format(one, spec) for one, spec in zip(row, formats, strict=True))]
+        [
+            str(frame),
+            reason,
+            *("-" if math.isnan(one) else format(one, spec) for one, spec in zip(row, formats, strict=True)),
+        ]
         for frame, reason, *row in zip(range(FRAMES_SHOWN), reasons, *columns.values(), strict=False)
     ]
     notes = [f"Only the first {FRAMES_SHOWN} are shown."] if count > FRAMES_SHOWN else []

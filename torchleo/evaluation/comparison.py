@@ -2,14 +2,16 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchleo.core.devices import resolve_device
-from torchleo.core.errors import InputError
+from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
 from torchleo.core.progress import Progress, reporting
@@ -17,7 +19,11 @@ from torchleo.estimators.paper.estimator import covers
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job, Record
 from torchleo.evaluation.results import Results
-from torchleo.evaluation.sequences import TRACKERS, SequenceJob, SequenceResults, Tracking, tracker_named
+from torchleo.evaluation.sequence_results import results_kind
+from torchleo.evaluation.sequences import TRACKERS, SequenceJob, Tracking, tracker_named
+from torchleo.evaluation.stored import versions, write_results
+from torchleo.evaluation.sweep import KeySweep, sweep_key, with_levels
+from torchleo.evaluation.swept_results import SweptResults
 from torchleo.learning.networks.weights import TrainedNetwork
 from torchleo.locating import Estimator, EstimatorLike, resolve
 from torchleo.scenario.scenario import Scenario
@@ -45,6 +51,9 @@ def evaluate(
     overwrite: bool = False,
     progress: Progress | bool | None = None,
     shortcut: bool = False,
+    sweep: Mapping[str, Any] | None = None,
+    bounds_only: bool = False,
+    titles: bool = True,
 ) -> Results:
     """Run the estimators on the same whole frames at each level, beside the bounds.
 
@@ -56,7 +65,10 @@ def evaluate(
             learned and prior, less those that need a prior or a grid that the scenario does not give.
             On a sequence a trial is a user, and the default is ml with "filter" and "smoother" of `track`.
             There are also "learned-filter" and "learned-smoother". To compare networks, list their weights files.
-        snr_db, tx_power_dbm, trials: replace the scenario's sweep.
+        snr_db: the levels, in place of the scenario's: the whole frame's signal energy over one sample's noise variance.
+            At a fixed SNR, more symbols or a stronger link add no energy.
+        tx_power_dbm: or the levels as transmit powers, from which the link budget gives the SNR.
+        trials: the frames at each level, in place of the scenario's number.
         seed: chooses the frames. Frame i of a seed is always the same.
         device: where to compute. By default CUDA if there is one.
         checkpoint: your own weights for "learned".
@@ -67,58 +79,61 @@ def evaluate(
         shortcut: whether to make snapshots straight from the paths, which is several times faster than whole frames.
             It assumes that acquisition never fails, and draws other noise of the same distribution. It serves neither
             paper, which the default then leaves out, nor your own estimators, nor effects on single samples.
+        sweep: one scenario key and its values, such as `{"ris.shape": [8, 16, 32]}`, or a mapping from your own names
+            to the values. Unless you or the scenario choose levels, each value runs at `link.tx_power_dbm`.
+        bounds_only: whether to compute the bounds alone. That needs no frames, and takes seconds.
+        titles: whether the figures in the folder have titles.
     """
     reporter = reporting(progress, "frames")
-    if snr_db is not None and tx_power_dbm is not None:
-        raise InputError("give snr_db or tx_power_dbm, not both")
-    changes = {"snr_db": snr_db, "tx_power_dbm": tx_power_dbm, "trials": trials}
-    overrides = {f"sweep.{key}": np.asarray(value).tolist() for key, value in changes.items() if value is not None}
-    scenario = Scenario.load(scenario, overrides | ({} if snr_db is None else {"sweep.tx_power_dbm": None}))
-    job_kind, results_kind = (Job, Results) if scenario.sequence is None else (SequenceJob, SequenceResults)
-    job = job_kind(scenario, _estimators_by_name(estimators, scenario, checkpoint, shortcut), seed, bool(shortcut))
-    if shortcut:
+    scenario = with_levels(Scenario.load(scenario), snr_db, tx_power_dbm, trials)
+    swept = None if sweep is None else sweep_key(scenario, sweep, snr_db is not None or tx_power_dbm is not None)
+    scenarios = [scenario] if swept is None else swept.scenarios
+    if bounds_only and (estimators is not None or checkpoint is not None or shortcut):
+        raise InputError("the bounds alone need no estimators, checkpoint or shortcut; leave those out")
+    named = {} if bounds_only else _estimators_by_name(estimators, scenarios, checkpoint, shortcut)
+    memory: dict[torch.device, torch.Tensor] = {}
+    jobs = [
+        (Job if one.sequence is None else SequenceJob)(one, named, seed, bool(shortcut), memory) for one in scenarios
+    ]
+    for job in jobs if shortcut else []:
         _check_shortcut(job)
     chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
-    records = scenario.sweep.trials * scenario.frames_per_user * len(job.levels) * len(job.estimators)
-    check_bytes(records * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds")
-    details: dict[str, object] = {
-        "estimators": list(job.estimators),
-        "shortcut": job.shortcut,
-        "weights": {name: found for name, one in job.estimators.items() if (found := _weights_hash(one))},
-    }
-    if (profiles := profile_fingerprint(scenario)) is not None:
-        details["profiles"] = profiles
-    if digests := scenario.file_digests():
-        details["files"] = digests
-    identity = describe_job(job, details)
+    frames = scenario.sweep.trials * sum(job.scenario.frames_per_user * len(job.levels) for job in jobs)
+    check_bytes(
+        frames * max(1, len(named)) * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds"
+    )
+    inputs = _fingerprints(jobs, swept)
+    identity = describe_job(jobs[0], _details(jobs, swept) | inputs)
 
     with join_team() as team, reporter as report:
         team.require_same(identity)
         folder = _open_folder(team, out, under, scenario.name, identity, overwrite)
-        packed = _run_blocks(job, team, folder, team.device(chosen), report)
-        frames, path = _assembled(job, packed), folder.path if folder else None
-        results = results_kind(scenario, tuple(job.estimators), seed, frames, path, job.shortcut)
+        records = _run_blocks(jobs, team, folder, team.device(chosen), report)
+        provenance = inputs | {"device": chosen.type, "processes": team.size, "versions": versions()}
+        shared = (folder.path if folder else None, bool(shortcut), provenance)
+        parts = [
+            results_kind(one)(one, tuple(named), seed, record, *shared)
+            for one, record in zip(scenarios, records, strict=True)
+        ]
+        results = parts[0] if swept is None else SweptResults.of(swept.key, swept.values, parts)
         if folder is not None:
             if team.rank == 0:
-                folder.write(results, {**details, "device": chosen.type, "processes": team.size})
+                write_results(results, folder.path, bool(titles))
             team.gather(b"written")
             folder.end()
+    _warn_if_all_alike(results)
     return results
 
 
 def _estimators_by_name(
     estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None,
-    scenario: Scenario,
+    scenarios: Sequence[Scenario],
     checkpoint: str | os.PathLike[str] | None,
     shortcut: bool,
 ) -> dict[str, Estimator]:
-    if estimators is None and scenario.sequence is not None:
-        estimators = ["ml", *TRACKERS]
     if estimators is None:
-        informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
-        estimators = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
-        if shortcut or not covers(numerology_of(scenario), grid_of(scenario)):
-            estimators = estimators[1:]
+        first, *others = (_usual_estimators(scenario, shortcut) for scenario in scenarios)
+        estimators = [name for name in first if all(name in other for other in others)]
     if not isinstance(estimators, Mapping):
         listed = [estimators] if isinstance(estimators, str | os.PathLike) or callable(estimators) else list(estimators)
         names = [_name_of(one) for one in listed]
@@ -130,6 +145,14 @@ def _estimators_by_name(
     if checkpoint is not None and not any(str(one).strip().lower() in _WITH_CHECKPOINT for one in estimators.values()):
         raise InputError("a checkpoint holds weights for the learned estimator, which is not among those chosen")
     return {name: tracker_named(one, checkpoint) or resolve(one, checkpoint) for name, one in estimators.items()}
+
+
+def _usual_estimators(scenario: Scenario, shortcut: bool) -> list[str]:
+    if scenario.sequence is not None:
+        return ["ml", *TRACKERS]
+    informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
+    names = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
+    return names[1:] if shortcut or not covers(numerology_of(scenario), grid_of(scenario)) else names
 
 
 def _name_of(estimator: EstimatorLike) -> str:
@@ -152,15 +175,49 @@ def _check_shortcut(job: Job) -> None:
         raise InputError(f"effects.{key} acts on single samples, and the shortcut makes none; do without one of them")
 
 
-def _assembled(job: Job, packed: Mapping[int, bytes]) -> Record:
+def _warn_if_all_alike(results: Results) -> None:
+    """A flat curve would read as a finding, where the key may simply not be in use."""
+    if len(results.parts) == 1:
+        return
+    columns = ("rmse", "crlb", "mcrb", "hybrid", "flagged", "coverage_all", "filter_bound")
+    first, *others = (np.array([[row.get(name, 0) for name in columns] for row in part.rows]) for part in results.parts)
+    if all(one.shape == first.shape and np.allclose(one, first, 1e-4, 0, equal_nan=True) for one in others):
+        warnings.warn(
+            f"{results.key} made no difference to these results; another setting may take its place, "
+            "a fixed SNR may undo it, or it may act only on the estimators",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
+def _assembled(job: Job, packed: Sequence[bytes]) -> Record:
     """The blocks' arrays, each in its place along the levels and the frames."""
     sizes, whole = (len(job.levels), job.scenario.sweep.trials * job.scenario.frames_per_user), {}
-    for number, block in enumerate(job.blocks):
-        for name, values in unpack(packed[number]).items():
+    for block, record in zip(job.blocks, packed, strict=True):
+        for name, values in unpack(record).items():
             if name not in whole:
                 whole[name] = np.empty((*sizes, *values.shape[2:]), values.dtype)
             whole[name][list(block.levels), block.start : block.start + block.frames] = values
     return whole
+
+
+def _fingerprints(jobs: Sequence[Job], swept: KeySweep | None) -> dict[str, Any]:
+    """Of the weights, profiles and files, which the settings only name. A swept key has a list for its values."""
+    found: dict[str, Any] = {
+        "weights": {name: digest for name, one in jobs[0].estimators.items() if (digest := _weights_hash(one))}
+    }
+    for name, fingerprint in (("profiles", profile_fingerprint), ("files", Scenario.file_digests)):
+        if any(each := [fingerprint(job.scenario) for job in jobs]):
+            found[name] = each[0] if swept is None else each
+    return found
+
+
+def _details(jobs: Sequence[Job], swept: KeySweep | None) -> dict[str, Any]:
+    details: dict[str, Any] = {"estimators": list(jobs[0].estimators), "shortcut": jobs[0].shortcut}
+    if swept is not None:
+        parts = repr([(job.scenario.to_toml(), job.blocks[0]) for job in jobs])
+        details["sweep"] = [swept.key, swept.values, hashlib.sha256(parts.encode()).hexdigest()]
+    return details
 
 
 def _weights_hash(estimator: Estimator) -> str | None:
@@ -198,24 +255,27 @@ def _open_folder(
 
 
 def _run_blocks(
-    job: Job, team: Team, folder: Folder | None, device: torch.device, progress: Progress
-) -> dict[int, bytes]:
-    """Every block's packed record: those that any process had finished before, and the rest shared out."""
+    jobs: Sequence[Job], team: Team, folder: Folder | None, device: torch.device, progress: Progress
+) -> list[Record]:
+    """Each job's record, from the blocks that any process had finished before and the rest shared out."""
 
     def pooled(own: dict[int, bytes]) -> dict[int, bytes]:
         message = pack({str(number): np.frombuffer(packed, np.uint8) for number, packed in own.items()})
         return {int(name): part.tobytes() for one in team.gather(message) for name, part in unpack(one).items()}
 
-    blocks = job.blocks
-    earlier = pooled(folder.finished_blocks() if folder else {})
-    mine = [number for number in range(len(blocks)) if number not in earlier][team.rank :: team.size]
-    done = sum(blocks[number].work for number in earlier) // team.size
-    total, own = done + sum(blocks[number].work for number in mine), {}
+    # Every job's first block comes first, so that a value which an estimator refuses is met at once.
+    blocks = [(job, job.blocks[0]) for job in jobs] + [(job, block) for job in jobs for block in job.blocks[1:]]
+    finished = pooled(folder.finished_blocks() if folder else {})
+    mine = [number for number in range(len(blocks)) if number not in finished][team.rank :: team.size]
+    done = sum(blocks[number][1].work for number in finished) // team.size
+    total, own = done + sum(blocks[number][1].work for number in mine), {}
     for number in mine:
         progress(done, total)
-        own[number] = pack(job.run(blocks[number], device))
+        job, block = blocks[number]
+        own[number] = pack(job.run(block, device))
         if folder is not None:
             folder.keep_block(number, own[number])
-        done += blocks[number].work
+        done += block.work
     progress(done, total)
-    return earlier | pooled(own)
+    finished |= pooled(own)
+    return [_assembled(job, [finished[n] for n, (owner, _) in enumerate(blocks) if owner is job]) for job in jobs]

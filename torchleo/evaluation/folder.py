@@ -1,10 +1,9 @@
-"""The folder of a comparison: finished blocks while it runs, and the results once it is done."""
+"""The folder of a comparison while it runs: which job it belongs to, and its finished blocks."""
 
 import contextlib
 import io
 import json
 import os
-import platform
 import re
 import tomllib
 import zipfile
@@ -12,24 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import torchleo
-from torchleo.core.atomic import atomic_path, refuse_existing, write_text
+from torchleo.core.atomic import atomic_path, write_text
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import choose_fonts, save_figure
-from torchleo.core.text import csv_text
-from torchleo.evaluation import figures
-from torchleo.evaluation.job import QUANTITIES, Job, Record
-from torchleo.evaluation.results import Results
-from torchleo.evaluation.sequences import SequenceResults, time_figure
+from torchleo.evaluation.job import Job, Record
+from torchleo.evaluation.stored import refuse_results
 from torchleo.scenario.scenario import Scenario
-
-# Version 1 promises whole frames. Only results by the shortcut need more.
-FORMAT_VERSION = 2
-_FIGURES = {"rmse": figures.rmse_figure, "parameters": figures.parameters_figure, "cdf": figures.cdf_figure}
-_FILES = ("results.csv", "paired.csv", "errors.npz", "scenario.toml", "run.json", "time.csv", "time.png", "time.pdf")
-_OUTPUTS = (*_FILES, *(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")))
 
 
 def pack(record: Record) -> bytes:
@@ -92,8 +80,7 @@ class Folder:
             return
         if self._note.exists():
             raise InputError(f"{self.path} holds another, interrupted run; choose another folder, or pass --overwrite")
-        for name in _OUTPUTS:
-            refuse_existing(self.path / name, overwrite)
+        refuse_results(self.path, overwrite)
 
     def begin(self, resume: bool) -> None:
         """Make the folder this job's."""
@@ -117,32 +104,6 @@ class Folder:
         """Save one block's record."""
         with atomic_path(self._progress / f"block-{number}.npz", overwrite=True) as partial:
             partial.write_bytes(packed)
-
-    def write(self, results: Results, details: dict[str, object]) -> None:
-        """Write every result. `check` has made sure that they replace nothing unasked."""
-        versions = {
-            "torchleo": torchleo.__version__,
-            "torch": torch.__version__,
-            "numpy": np.__version__,
-            "python": platform.python_version(),
-        }
-        version = FORMAT_VERSION if results.shortcut else 1
-        run = {"format_version": version, "seed": results.seed, **details, "versions": versions}
-        names = {"estimators": np.array(results.estimators), "quantities": np.array(QUANTITIES)}
-        with atomic_path(self.path / "errors.npz", overwrite=True) as partial:
-            partial.write_bytes(pack({**results.frames, **names}))
-        drawn = {name: draw(results) for name, draw in _FIGURES.items()}
-        if isinstance(results, SequenceResults):
-            drawn["time"] = time_figure(results)
-            write_text(self.path / "time.csv", csv_text(results.over_time), overwrite=True)
-        choose_fonts(drawn.values())
-        for name, figure in drawn.items():
-            for kind in ("png", "pdf"):
-                save_figure(figure, self.path / f"{name}.{kind}", overwrite=True)
-        write_text(self.path / "scenario.toml", results.scenario.to_toml(), overwrite=True)
-        write_text(self.path / "run.json", json.dumps(run, indent=1) + "\n", overwrite=True)
-        write_text(self.path / "paired.csv", csv_text(results.pairs), overwrite=True)
-        write_text(self.path / "results.csv", csv_text(results.rows), overwrite=True)
 
     def end(self) -> None:
         """Clear away the blocks. Several processes may do so at once."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchleo.bounds.bound import Bound, at_amplitude
-from torchleo.bounds.crlb import crlb
+from torchleo.bounds.crlb import free_and_tied_crlb
 from torchleo.bounds.hybrid import hybrid_at_levels
 from torchleo.bounds.mcrb import mcrb_at_levels
 from torchleo.core.devices import block_size, empty_samples
@@ -56,14 +56,15 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """The scenario's sweep, for these estimators. Every level sees the same geometries and the same noise."""
+    """The scenario's levels, for these estimators or none. Every level sees the same geometries and the same noise."""
 
     scenario: Scenario
     estimators: Mapping[str, Estimator]
     seed: int
     shortcut: bool
     """Whether snapshots are made straight from the paths, without frames."""
-    _memory: dict[torch.device, Tensor] = dataclasses.field(default_factory=dict, init=False, compare=False)
+    memory: dict[torch.device, Tensor] = dataclasses.field(default_factory=dict, compare=False)
+    """Where the samples of a block go. The jobs of one comparison share it."""
 
     @property
     def levels(self) -> list[dict[str, Any]]:
@@ -87,29 +88,31 @@ class Job:
         scene = draw_channel(scenario, stream, **self.levels[block.levels[0]])
         rises_db = [self._decibels[level] - self._decibels[block.levels[0]] for level in block.levels]
         amplitudes = [10 ** (rise / 20) for rise in rises_db]
-        fixes = locate_each(list(self.estimators.values()), self._observed(scene, stream, amplitudes))
-
         frames, truth = without_samples(scenario, scene), scene.truth
         assert truth.snr_db is not None
-        weakest = crlb(frames, truth)
-        bounds = {"crlb": [at_amplitude(weakest, amplitude) for amplitude in amplitudes]}
+        weakest = dict(zip(("crlb", "crlb_tied"), free_and_tied_crlb(frames, truth), strict=True))
+        bounds = {name: [at_amplitude(one, amplitude) for amplitude in amplitudes] for name, one in weakest.items()}
         if has_geometry_errors(scene.setup):
             bounds["hybrid"] = hybrid_at_levels(frames, truth, amplitudes)
         if scenario.effects.active:
             bounds["mcrb"] = mcrb_at_levels(scenario, scene, stream, amplitudes)
         record = {name: _by_quantity(Bound.cat(levels)) for name, levels in bounds.items()}
         record["snr_db"] = torch.cat([truth.snr_db + rise for rise in rises_db])
-        return _as_record(record | _judged(fixes, scene.setup, truth), block)
+        if self.estimators:
+            fixes = locate_each(list(self.estimators.values()), self._observed(scene, stream, amplitudes))
+            record |= _judged(fixes, scene.setup, truth)
+        return _as_record(record, block)
 
     def _observed(self, scene: Scene, stream: Stream, amplitudes: Sequence[float]) -> Levels | Iterator[Snapshot]:
         """What the estimators get at each level. All blocks write their samples into the same memory."""
         if self.shortcut:
             return snapshots_at_levels(self.scenario, scene, stream, amplitudes)
-        if stream.device not in self._memory:
-            radio, total = self.scenario.radio, self.scenario.sweep.trials * self.scenario.frames_per_user
-            shape = (self._copies, min(self._frames_at_once, total), radio.symbols, radio.subcarriers)
-            self._memory[stream.device] = empty_samples(shape, stream.device)
-        return frames_at_levels(self.scenario, scene, stream, amplitudes, self._memory[stream.device])
+        radio, total = self.scenario.radio, self.scenario.sweep.trials * self.scenario.frames_per_user
+        shape = (self._copies, min(self._frames_at_once, total), radio.symbols, radio.subcarriers)
+        if stream.device not in self.memory or self.memory[stream.device].shape != shape:
+            self.memory.clear()
+            self.memory[stream.device] = empty_samples(shape, stream.device)
+        return frames_at_levels(self.scenario, scene, stream, amplitudes, self.memory[stream.device])
 
     @property
     def _decibels(self) -> list[float]:
@@ -118,7 +121,7 @@ class Job:
     @property
     def _copies(self) -> int:
         """Of a frame's samples in memory: the frame, and for further levels its signal alone."""
-        return 0 if self.shortcut else min(2, len(self.levels))
+        return 0 if self.shortcut or not self.estimators else min(2, len(self.levels))
 
     @property
     def _frames_at_once(self) -> int:
@@ -128,7 +131,13 @@ class Job:
 
 def _as_record(tensors: Mapping[str, Tensor], block: Block) -> Record:
     """Tensors that hold one level after another, as arrays [level, frame, ...]."""
-    return {name: values.unflatten(0, (-1, block.frames)).cpu().numpy() for name, values in tensors.items()}
+    record = {name: values.unflatten(0, (-1, block.frames)).cpu().numpy() for name, values in tensors.items()}
+    nobody = (len(block.levels), block.frames, 0)
+    return {
+        "status": np.empty(nobody, int),
+        "errors": np.empty((*nobody, 11)),
+        "sigmas": np.empty((*nobody, 3)),
+    } | record
 
 
 def _judged(fixes: Sequence[Fix], setup: Setup, truth: Truth) -> dict[str, Tensor]:

@@ -1,21 +1,14 @@
 """`evaluate` on sequences: a trial is one user's whole sequence, and the filter and the smoother are estimators."""
 
 import dataclasses
-import functools
 import os
-from typing import Any
 
-import numpy as np
 import torch
-from matplotlib.figure import Figure
 
-from torchleo.bounds.crlb import crlb
+from torchleo.bounds.crlb import free_and_tied_crlb
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import literal, new_figure
-from torchleo.estimators.fix import REGION_95, Fix, Status
-from torchleo.evaluation.figures import add_title, styles
+from torchleo.estimators.fix import Fix
 from torchleo.evaluation.job import Block, Job, Record, _as_record, _by_quantity, _judged
-from torchleo.evaluation.results import Results
 from torchleo.fusion.tracking.bound import posterior_bounds
 from torchleo.fusion.tracking.dynamics import Motion
 from torchleo.fusion.tracking.tracker import Tracker
@@ -85,7 +78,24 @@ class SequenceJob(Job):
 
     @torch.no_grad()
     def run(self, block: Block, device: torch.device) -> Record:
-        """As `Job.run`, without `mcrb`, and with what `SequenceResults` adds."""
+        """As `Job.run`, without `mcrb` and `hybrid`, and with what `SequenceResults` adds."""
+        scenario, level = self.scenario, self.levels[block.levels[0]]
+        frames, truth = simulate(
+            scenario, block.frames, seed=self.seed, device=device, start=block.start, render=False, **level
+        )
+        assert truth.snr_db is not None
+        bounds = [*free_and_tied_crlb(frames, truth), *posterior_bounds(frames, truth, motion_of(scenario), True)]
+        names = ("crlb", "crlb_tied", "filter_bound", "smoother_bound")
+        record = dict(zip(names, map(_by_quantity, bounds), strict=True)) | {"snr_db": truth.snr_db}
+        record["step"] = torch.tensor(scenario.schedule.step).repeat(block.frames // scenario.frames_per_user)
+        if self.estimators:
+            fixes = self._located(block, device)
+            record["bounds"] = torch.stack([record[_bound_of(one)] for one in self.estimators.values()], 1)
+            record["velocity_errors"] = torch.stack([fix.velocity - _velocity(truth) for fix in fixes], 1)
+            record |= _judged(fixes, frames.setup, truth)
+        return _as_record(record, block)
+
+    def _located(self, block: Block, device: torch.device) -> list[Fix]:
         level, stream = self.levels[block.levels[0]], frame_stream(block.frames, self.seed, block.start, device)
         tracked = {name: one.function for name, one in self.estimators.items() if isinstance(one.function, Tracking)}
         singles = {name: one for name, one in self.estimators.items() if name not in tracked}
@@ -107,78 +117,13 @@ class SequenceJob(Job):
         found = {name: Fix.cat(parts) for name, parts in zip(singles, zip(*located, strict=True), strict=True)}
         for name, one in tracked.items():
             found[name] = trackers[one.checkpoint].smoothed() if one.smooth else Fix.cat(filtered[one.checkpoint])
-        fixes = [found[name] for name in self.estimators]
-
-        frames, truth = simulate(
-            self.scenario, block.frames, seed=self.seed, device=device, start=block.start, render=False, **level
-        )
-        assert truth.snr_db is not None
-        alone, *along = map(_by_quantity, [crlb(frames, truth), *posterior_bounds(frames, truth, motion, True)])
-        record = {
-            "snr_db": truth.snr_db,
-            "crlb": alone,
-            "bounds": torch.stack(
-                [along[tracked[name].smooth] if name in tracked else alone for name in self.estimators], 1
-            ),
-            "velocity_errors": torch.stack([fix.velocity - _velocity(truth) for fix in fixes], 1),
-        }
-        return _as_record(record | _judged(fixes, frames.setup, truth), block)
+        return [found[name] for name in self.estimators]
 
 
-class SequenceResults(Results):
-    """`Results` whose trial axis holds each user's frames in turn. Intervals come from resampling whole users.
-
-    `frames` also has `bounds` [level, trial, estimator, 9], which is the posterior bound for the filter and the
-    smoother, and `velocity_errors` [level, trial, estimator, 3].
-    """
-
-    @functools.cached_property
-    def over_time(self) -> list[dict[str, Any]]:
-        """The rows of time.csv: the position's statistics over the users, at each step's last frame."""
-        assert self.scenario.sequence is not None
-        step, rows = self.scenario.schedule.step, []
-        for last in np.flatnonzero(np.diff(step, append=step[-1] + 1)):
-            at = {name: values[:, last :: len(step)] for name, values in self.frames.items()}
-            columns = {
-                "rmse": np.sqrt(np.mean(self.magnitudes[:, last :: len(step), :, 0] ** 2, 1)),
-                "bound": np.sqrt(np.mean(at["bounds"][..., 0] ** 2, 1)),
-                "velocity_rmse": np.sqrt(np.mean(np.sum(at["velocity_errors"] ** 2, -1), 1)),
-                "flagged": np.mean(at["status"] != Status.OK, 1),
-                "coverage_all": np.mean(at["sigmas"][..., 0] ** 2 <= REGION_95, 1),
-            }
-            time = round(float(step[last]) * self.scenario.sequence.interval, 9)
-            for level, index in np.ndindex(columns["rmse"].shape):
-                names = {"estimator": self.estimators[index], "snr_db": float(self.snr_db[level]), "time": time}
-                rows.append(names | {name: float(values[level, index]) for name, values in columns.items()})
-        return sorted(rows, key=lambda row: (self.estimators.index(row["estimator"]), row["snr_db"]))
-
-    def _row(self, estimator: int, level: int, quantity: int) -> dict[str, Any]:
-        bound = np.sqrt(np.mean(self.frames["bounds"][level, :, estimator, quantity] ** 2))
-        return super()._row(estimator, level, quantity) | {"crlb": float(bound)}
-
-
-def time_figure(results: SequenceResults) -> Figure:
-    """Position RMSE against time with each estimator's bound, at the lowest, a middle and the highest level."""
-    levels = np.unique(results.snr_db)
-    levels = levels[np.unique(np.linspace(0, len(levels) - 1, 3).round().astype(int))]
-    figure, panels = new_figure(1, len(levels), size=(3.0 + 3.4 * len(levels), 4.0))
-    sequence = results.scenario.sequence
-    for axes, level in zip(panels, levels, strict=True):
-        for name, style in styles(results.estimators).items():
-            rows = [row for row in results.over_time if (row["estimator"], row["snr_db"]) == (name, level)]
-            time, rmse, bound = np.array([[row[key] for row in rows] for key in ("time", "rmse", "bound")])
-            marks = {"markersize": 3, "markevery": len(time) // 50 + 1, "linewidth": 1.2}
-            axes.plot(time, rmse, label=literal(name), **style, **marks)  # type: ignore[arg-type]
-            axes.plot(time, bound, color=style["color"], linestyle="--", linewidth=0.9)
-        axes.plot([], [], color="black", linestyle="--", linewidth=0.9, label="its bound")
-        if sequence is not None and sequence.blockage is not None and sequence.blockage[0] <= sequence.duration:
-            begin, end = sequence.blockage
-            axes.axvspan(begin, min(end, sequence.duration), color="0.9", zorder=0, label="blockage")
-        axes.set(xlabel="Time (s)", yscale="log", title=f"{level:.4g} dB")
-    panels[0].set_ylabel("Position RMSE (m)")
-    add_title(figure, results, "users")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
-    return figure
+def _bound_of(estimator: Estimator) -> str:
+    if not isinstance(estimator.function, Tracking):
+        return "crlb"
+    return "smoother_bound" if estimator.function.smooth else "filter_bound"
 
 
 def _velocity(truth: Truth) -> torch.Tensor:

@@ -104,7 +104,9 @@ class Scenario(ShownAsTable, Section):
 
     def _table(self) -> Table:
         usual = {key: value for key, value, _ in flattened(Scenario())}
-        rows = [row for row in flattened(self) if row[0] != "name" and (row[0] in _MAIN_KEYS or row[1] != usual.get(row[0]))]
+        rows = [
+            row for row in flattened(self) if row[0] != "name" and (row[0] in _MAIN_KEYS or row[1] != usual.get(row[0]))
+        ]
         note = "All other keys are as in the preset street; to_toml() lists them."
         return Table(f"Scenario {self.name}", ["Key", "Value", "Meaning"], rows, [note])
 

@@ -1,16 +1,13 @@
 """`torchleo evaluate`."""
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from torchleo.cli import shared
+from torchleo.core.errors import InputError
 from torchleo.core.text import printable
-
-if TYPE_CHECKING:
-    from torchleo.evaluation.results import Results
 
 
 def evaluate(
@@ -24,6 +21,15 @@ def evaluate(
     ] = None,
     snr_db: Annotated[str | None, typer.Option(metavar="40,50", help=shared.SNR_HELP)] = None,
     tx_power_dbm: Annotated[str | None, typer.Option(metavar="24,34", help="Sweep the transmit power instead.")] = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B",
+            help="Sweep a scenario key, as in ris.shape=8x8,16x16. Unless levels are given, each value runs at "
+            "link.tx_power_dbm. At a fixed --snr-db, more symbols or a stronger link add no energy.",
+        ),
+    ] = None,
+    bounds_only: Annotated[bool, typer.Option("--bounds-only", help="No estimators, which takes seconds.")] = False,
     trials: Annotated[
         int | None, typer.Option(help="Frames at each level, or users if the scenario has a sequence.")
     ] = None,
@@ -39,11 +45,16 @@ def evaluate(
             "--shortcut", help="Make snapshots without frames, as if acquisition never failed. Faster; not for paper."
         ),
     ] = False,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the table as LaTeX.")] = False,
+    titles: Annotated[bool, typer.Option(help="Whether the figures have titles.")] = True,
 ) -> None:
     """Compare estimators with the bound: a table, figures and results.csv.
 
     Run again after an interruption, it goes on where it stopped. Under torchrun or srun the processes share the work.
     """
+    if sweep and len(sweep) > 1:
+        raise InputError("give --sweep once; --snr-db or --tx-power-dbm may be swept beside it")
+    values = shared.swept_values(sweep[0]) if sweep else None
     settings = shared.load_scenario(scenario, assignments)
     from torchleo.core.processes import is_first_process
     from torchleo.evaluation import comparison
@@ -63,32 +74,10 @@ def evaluate(
             overwrite=overwrite,
             progress=progress,
             shortcut=shortcut,
+            sweep=values,
+            bounds_only=bounds_only,
+            titles=titles,
         )
     if is_first_process():
-        print(_table(results))
-
-
-def _table(results: "Results") -> str:
-    first, radio = results.estimators[0], results.scenario.radio
-    columns = {"SNR (dB)": [f"{value:.4g}" for value in results.snr_db]}
-    bounds = {bound.upper(): (bound, first) for bound in ("crlb", "mcrb") if bound in results.frames}
-    if results.scenario.sequence is not None:
-        bounds = {f"{printable(name)} bound": ("crlb", name) for name in results.estimators}
-    for title, which in bounds.items():
-        columns[title] = [f"{value:.3g}" for value in results.column(*which)]
-    for name in results.estimators:
-        cells = zip(results.column("rmse", name), results.column("flagged", name), strict=True)
-        columns[printable(name)] = [
-            f"{rmse:.3g}" + (f" ({share:.0%})" if share >= 0.005 else "") for rmse, share in cells
-        ]
-    widths = [max(map(len, [name, *cells])) + 2 for name, cells in columns.items()]
-    rows = [list(columns), *zip(*columns.values(), strict=True)]
-    lines = [
-        f"{printable(results.scenario.name)}: position RMSE in metres over all {results.scenario.sweep.trials} trials "
-        "(share of frames flagged)",
-        *("".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows),
-        f"The SNR is the whole frame's: {10 * math.log10(radio.subcarriers * radio.symbols):.1f} dB above a sample's.",
-        *(["Made by the shortcut: no frames, and acquisition never fails."] if results.shortcut else []),
-        f"Tables and figures: {printable(str(results.folder))}",
-    ]
-    return "\n".join(lines)
+        where = f"Tables and figures: {printable(str(results.folder))}"
+        print(f"{results.to_latex()}% {where}" if latex else f"{results}\n{where}")

@@ -1,0 +1,1 @@
+"""Figures of a comparison. Start at `drawing.py`, which is `Results.plot`."""
