@@ -87,18 +87,26 @@ def locate(
     checkpoint: str | os.PathLike[str] | None = None,
     calibration: Calibration | str | os.PathLike[str] | None = None,
 ) -> Fix:
-    """A fix for each frame, on the frames' device. One bad frame never spoils the others.
+    """Estimate the user's position, clock bias and carrier frequency offset (CFO) from each frame.
 
-    On the CPU, an `ok` fix whose CFO or clock bias is past its limit also gets an `InputWarning`.
+    A frame that cannot be located gets a `Status` that says why, and never spoils the others. On the CPU, an "ok" fix
+    whose CFO or clock bias is past its limit also gets an `InputWarning`.
 
     Args:
-        estimator: "ml" (the default), "paper", "bayes", "learned", "regression" or "prior"; the path of a
-            .safetensors file from `train`; or your own, as a callable or as "module:name", that takes `Frames` and
-            returns a `Fix` or positions [frames, 3].
-        max_cfo_ppm, max_extra_path, max_speed: replace the limits in `frames.setup.search`.
-        scenario: gives the frames its prior, which `bayes`, `learned`, `regression` and `prior` need.
+        frames: frames, or their snapshots from `acquire`.
+        estimator: "ml" (maximum likelihood, the default), "paper", "bayes", "learned", "regression" or "prior". Or the
+            path of a .safetensors file from `train`. Or your own, as a callable or as "module:name", that takes
+            `Frames` and returns a `Fix` or positions [frames, 3].
+        max_cfo_ppm: the largest CFO to search. This and the next two replace the limits in `frames.setup.search`.
+        max_extra_path: the most metres by which the RIS path may be longer than the direct path.
+        max_speed: the user's highest speed, in m/s.
+        scenario: a scenario whose prior the frames are given. "bayes", "learned", "regression" and "prior" need a
+            prior.
         checkpoint: your own weights for "learned", which is then the default.
-        calibration: of the frames' surface, from `calibrate`, or its file.
+        calibration: a `Calibration` of the frames' surface, or its file.
+
+    Returns:
+        A `Fix` with an estimate for each frame, on the frames' device.
     """
     chosen = choose(estimator, checkpoint)
     setup = frames.setup if calibration is None else Calibration.load(calibration).apply(frames.setup)

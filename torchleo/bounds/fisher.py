@@ -20,25 +20,32 @@ _USER = ("x", "y", "z", "clock_bias", "cfo", "velocity_x", "velocity_y", "veloci
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fisher(Batch):
-    """A Fisher information matrix for each frame."""
+    """A Fisher information matrix for each frame, as `fisher_information` returns it."""
 
     matrix: Float64[Tensor, "frames unknowns unknowns"]
-    """Entry (i, j) is in the reciprocal of the units of unknowns i and j, which are SI units and radians."""
+    """The matrices, [frames, unknowns, unknowns]. Entry (i, j) is in the reciprocal units of unknowns i and j."""
     unknowns: tuple[str, ...]
-    """The names of its rows and columns."""
+    """The names of the rows and columns. `fisher_information` gives their units."""
 
 
 def fisher_information(frames: Frames | Snapshot, truth: Truth, of: str = "user") -> Fisher:
-    """The equivalent Fisher information: (2/σ²)·Re(JᴴJ), with both complex gains eliminated by a Schur complement.
+    """The Fisher information matrix of each frame, whose inverse is the covariance behind `crlb`.
 
-    Its inverse is the covariance behind `crlb`. It assumes what `crlb` does, and has the same gradients.
+    It is (2/σ²)·Re(JᴴJ), for the noise variance σ² and the Jacobian J of the noise-free samples. The paths' complex
+    gains are eliminated by a Schur complement. It assumes what `crlb` does, and is differentiable in the same way.
 
     Args:
-        of: "user" is x, y and z in metres, the clock bias in seconds and the relative CFO. "channel" is the two
-            delays in seconds, the two relative Dopplers, and the azimuth and elevation in radians. If the user may
-            move, the first gains the velocity in m/s, and the second the rates of the two direction cosines in 1/s.
-            In the near field the second also gains the curvature, in 1/m. Each further surface adds its own delay in
-            metres, range rate in m/s and direction cosines, and those extras again.
+        frames: frames or snapshots.
+        truth: their truth, with the gains and the noise variance.
+        of: which unknowns, "user" or "channel". The result's `unknowns` names them in order.
+
+    The unknowns of "user" are x, y and z in metres, the clock bias in seconds, and the relative carrier frequency
+    offset. A user who may move adds the velocity in m/s.
+
+    Those of "channel" are the two delays in seconds, the two relative Dopplers, and the azimuth and elevation in
+    radians. A user who may move adds the rates of the two direction cosines in 1/s, and the near field adds the
+    wavefront's curvature in 1/m. Each further surface adds its delay in metres, its range rate in m/s, its direction
+    cosines, and those extras again.
     """
     if of not in ("user", "channel"):
         raise InputError(f"of is {of!r}; choose user or channel")

@@ -18,11 +18,13 @@ from torchleo.simulator.propagation import unit_gains
 def link_gains(
     scenario: Scenario | str | os.PathLike[str], setup: Setup, truth: Truth
 ) -> Complex128[Tensor, "frames paths"]:
-    """α of the paths at the scenario's `link.tx_power_dbm`, for noise of unit variance and the scenario's pilots.
+    """The complex gains that the scenario's link budget gives to the paths of any geometry, [frames, 1 + surfaces].
 
-    They are the `truth.gains` that `simulate` would give this geometry, before any real-world effect. They are
-    differentiable in `setup` and `truth`: the magnitudes follow the distances and the elements' pattern, and the
-    phases turn once for each wavelength of path.
+    They are the `truth.gains` that `simulate` would give at `link.tx_power_dbm`, before any real-world effect. They
+    hold for the scenario's pilots, and for noise of unit variance.
+
+    They are differentiable in `setup` and `truth`. The magnitudes follow the distances and the elements' pattern, and
+    the phases turn once for each wavelength of path.
     """
     scenario = Scenario.load(scenario)
     if len(setup) != len(truth):

@@ -14,12 +14,14 @@ from torchleo.signal.snapshot import Snapshot
 
 
 def hybrid_bound(frames: Frames | Snapshot, truth: Truth) -> Bound:
-    """`crlb`, with the surfaces' pose and the transmitter's state as Gaussian unknowns too.
+    """The Cramér-Rao bound of each frame when the surfaces' pose and the transmitter's state are uncertain.
 
-    Their standard deviations are the setup's `ris_position_sigma`, `ris_orientation_sigma_deg`, `sat_position_sigma`
-    and `sat_velocity_sigma`. With none of those it is the CRLB. The error is a mean over the noise and over those
-    unknowns, to first order in them. The bounds in `channel` are those of `crlb`, since a frame measures its own paths
-    as well as before.
+    These are Gaussian unknowns, beside those of `crlb`. Their standard deviations are the setup's `ris_position_sigma`,
+    `ris_orientation_sigma_deg`, `sat_position_sigma` and `sat_velocity_sigma`. If it has none, the result is that of
+    `crlb`.
+
+    The error is a mean over the noise and, to first order, over those unknowns. The bounds in `channel` stay those of
+    `crlb`, since an uncertain geometry does not change how well a frame measures its own paths.
     """
     return hybrid_at_levels(frames, truth, [1.0])[0]
 

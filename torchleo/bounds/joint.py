@@ -31,16 +31,22 @@ _SAME_PLACE = 1e-3
 def joint_crlb(
     frames: Frames | Snapshot, truth: Truth, *, cfo_walk_ppb: float = CFO_WALK_PPB, range_sigma: float = RANGE_SIGMA
 ) -> Bound:
-    """The least root-mean-square error of any unbiased estimator that has all these frames: a `Bound` of one frame.
+    """The Cramér-Rao bound on one position from all these frames together, by which to judge `fuse`.
 
-    Unknown: the one position, each frame's two complex gains, and each frame's clock bias and CFO. With `frame_time`
-    one clock runs through the frames instead; `cfo_walk_ppb` and `range_sigma` are then as for `fuse`, and with both
-    at 0 the clock and the ranges are ideal. Known: all that `crlb` takes as known, and that the user stands still.
+    The unknowns are the position, and each frame's complex path gains, clock bias and carrier frequency offset. With
+    `setup.frame_time`, one clock runs through the frames instead. All that `crlb` takes as known is known here, and so
+    is that the user stands still.
 
-    Where the setup states sigmas, this is the hybrid bound. The errors of the surface's pose are then random and
-    shared by all frames. Those of the transmitter's state and of its range are random and each frame's own.
+    If the setup states standard deviations of the geometry, this is a hybrid bound, as in `hybrid_bound`. The error of
+    the surface's pose is then shared by all frames. Those of the transmitter's state and range are each frame's own.
 
-    The bounds on the clock and on the channel are for the first frame, by `frame_time` if there is one.
+    Args:
+        frames: frames or snapshots of one user.
+        truth: their truth, with the gains and the noise variance.
+        cfo_walk_ppb, range_sigma: as for `fuse`. With both at 0, the clock and the ranges are ideal.
+
+    Returns:
+        A `Bound` of length 1. Its clock and channel are those of the first frame, by `frame_time` if there is one.
     """
     return joint_bound([(frames, truth)], cfo_walk_ppb, range_sigma)
 

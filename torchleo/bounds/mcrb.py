@@ -44,12 +44,16 @@ def mcrb(
     tx_power_dbm: Level | None = None,
     start: int = 0,
 ) -> Bound:
-    """The misspecified Cramér-Rao bound plus the pseudo-true bias, for the frames that `simulate` gives.
+    """The misspecified Cramér-Rao bound, with its bias, for a receiver that ignores the scenario's real-world effects.
 
-    Assumed by the receiver: two paths in white noise, with the believed satellite, RIS pose and profiles. Unknown:
-    what `crlb` lists. True: all the scenario's effects, as each frame drew them. The mean-square error is
-    A⁻¹BA⁻¹ + bbᵀ, where b leads from the truth to the nearest best fit of the noise-free frame. It binds the
-    estimators that tend to that fit, not those that learn or project out what the model lacks.
+    The arguments are those of `simulate`, and the result has a bound for each frame that `simulate` would give.
+
+    The receiver assumes only the direct and RIS paths in white noise. It trusts the stated satellite, RIS pose and
+    profiles, and has the unknowns of `crlb`. The true signal has all the scenario's effects, as each frame drew them.
+
+    The mean-square error is A⁻¹BA⁻¹ + bbᵀ. The bias b leads from the truth to the nearest best fit of the noise-free
+    frame. At that fit, A is the log-likelihood's mean Hessian and B the covariance of its gradient. An estimator that
+    learns or removes what the model lacks can do better than this bound.
     """
     scenario = Scenario.load(scenario)
     stream = frame_stream(count, seed, start, device)

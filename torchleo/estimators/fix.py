@@ -21,26 +21,47 @@ REGION_95 = 7.814727903251179
 
 
 class Status(enum.IntEnum):
-    """Whether a fix can be trusted, and if not, why. docs/estimators.md gives each test."""
+    """Whether a fix can be trusted, and if not, why. These are the values of `Fix.status`.
+
+    The manual's page on estimators gives the test behind each.
+    """
 
     OK = 0
+    """No test found a fault."""
     NON_FINITE = 1
+    """The frame holds NaN or infinity."""
     NO_SIGNAL = 2
+    """No path stands out of the noise."""
     NO_DIRECT_PATH = 3
+    """There is a RIS path, but the direct path is too weak."""
     NO_RIS_PATH = 4
+    """The RIS path is under the detection threshold."""
     MODEL_MISFIT = 5
+    """The model leaves too much of the signal unexplained, or the signal contradicts the prior."""
     DEGENERATE = 6
+    """The geometry hardly determines the position."""
     NOT_CONVERGED = 7
+    """The estimator did not settle on an answer."""
     AMBIGUOUS = 8
+    """A distant position fits nearly as well."""
     OUTSIDE_TRAINING = 9
+    """The frame is outside what the network was trained for."""
     NO_ELEVATION = 10
+    """The profiles never vary along the surface's z axis, so the elevation is unknown."""
     NO_AZIMUTH = 11
+    """The profiles never vary along the surface's x axis, so the azimuth is unknown."""
     GRATING_LOBES = 12
+    """The elements are over half a wavelength apart, and another direction looks the same."""
     NOT_GAUSSIAN = 13
+    """The error lies along a curve, which the covariance cannot describe."""
     OUTVOTED = 14
+    """`fuse` left this frame out, because the others point elsewhere."""
     FRAMES_DISAGREE = 15
+    """The frames given to `fuse` point to different places. The user may have moved."""
     COASTING = 16
+    """`track` has no RIS path in this frame, and relies on the motion model and any direct path."""
     OUTLIER = 17
+    """`track` rejected this frame as too far from its prediction."""
 
     @property
     def reason(self) -> str:

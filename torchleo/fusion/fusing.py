@@ -48,16 +48,16 @@ Observed = Frames | Snapshot | Iterable[Frames | Snapshot]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrameReport(Batch):
-    """What became of each frame that was given to `fuse`."""
+    """What became of each frame that was given to `fuse`. Each tensor has the shape [frames]."""
 
     status: Int64[Tensor, " frames"]
-    """Values of `Status`: OK if the frame is part of the fix, or why it is not."""
+    """A value of `Status`, which is `OK` if the frame is part of the fix, and otherwise says why it is not."""
     score: Float64[Tensor, " frames"]
-    """The energy of the RIS path from the fused position, over the noise variance. Noise alone gives about 1."""
+    """The energy of the RIS path at the fused position, over the noise variance. Noise alone gives about 1."""
     reference: Bool[Tensor, " frames"]
-    """True for the one frame whose clock, channel and gains the fix gives: the first that was used."""
+    """True for the first frame that was used. The fix's clock, channel and gains are those of this frame."""
     clock_restarts: Bool[Tensor, " frames"]
-    """With `frame_time`, whether the frame contradicts the clock of the one before, and was given a fresh one."""
+    """True where a frame's clock contradicts that of the frame before, and starts afresh. It needs `frame_time`."""
 
     @property
     def used(self) -> Bool[Tensor, " frames"]:
@@ -108,20 +108,26 @@ def fuse(  # type: ignore[misc]
     range_sigma: float = RANGE_SIGMA,
     return_report: bool = False,
 ) -> Fix | Reported:
-    """A `Fix` of one frame, from the sum of the log-likelihoods of all frames of a user who stands still.
+    """Estimate one position from all frames of a user who stands still, by summing their log-likelihoods.
 
     Frames too weak to be located alone count too. A bad frame is left out, and on the CPU an `InputWarning` names it.
-    The fix's clock bias, CFO, channel and gains are those at the first frame that was used. Without `frame_time` each
-    frame has a clock of its own. With it, one clock runs through them, and all frames help to estimate it.
+    With `setup.frame_time`, one receiver clock runs through the frames, and all help to estimate it. Without, each
+    frame has its own clock bias and carrier frequency offset (CFO).
 
     Args:
         frames: frames or snapshots, or any iterable of them, such as the blocks of a file. No samples are kept.
         estimator: "ml" (the default); "bayes", which also uses the first frame's prior on the position; or "learned",
             which also corrects each frame for its echoes and flaws.
         max_cfo_ppm, max_extra_path, scenario, checkpoint, calibration: as for `locate`.
-        cfo_walk_ppb: with `frame_time`, the standard deviation of the CFO's random walk after one second.
-        range_sigma: with `frame_time`, that of each satellite's unmodelled delay, as from the atmosphere, in metres.
+        cfo_walk_ppb: the standard deviation of the CFO's random walk after one second, in parts per billion. It is used
+            only with `frame_time`.
+        range_sigma: the standard deviation of each satellite's unmodelled delay, as from the atmosphere, in metres. It
+            is used only with `frame_time`.
         return_report: whether to return a `FrameReport` as well, in place of the warnings.
+
+    Returns:
+        A `Fix` of length 1, or that and the report. Its clock bias, CFO, channel and gains are those at the first frame
+        that was used.
     """
     name, corrector = method_of(estimator, checkpoint, "fuse", ESTIMATORS)
     with_prior = name != "ml"

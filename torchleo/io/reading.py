@@ -33,9 +33,13 @@ FRAME_SUFFIXES = (".npz", ".mat", *SIGMF_SUFFIXES)
 
 
 class FrameFile:
-    """A file whose shapes have been checked and whose frames are read on demand. Use it in a `with` block.
+    """A frame file that is read a few frames at a time. `len` gives the number of its frames.
 
-    `layout` is "numpy" or "matlab", for a file whose shapes do not tell its orientation.
+    `source` and `layout` are as for `load_frames`. The arrays' shapes are checked on opening. For example::
+
+        with torchleo.FrameFile("frames.npz") as file:
+            for block in file.blocks():
+                frames, truth = file.read(block)
     """
 
     def __init__(self, source: str | os.PathLike[str], layout: str | None = None) -> None:
@@ -64,23 +68,23 @@ class FrameFile:
 
     @property
     def frame_bytes(self) -> int:
-        """About what one frame takes in memory."""
+        """Roughly the bytes of memory that one frame takes."""
         grids = [one for name, one in self._contents.fields.items() if unnumbered(name)[0] in ("pilots", "ris_profile")]
         return self.numerology.frame_bytes + sum(8 * math.prod(field.shape) for field in grids if field.frames > 1)
 
     def blocks(self) -> list[slice]:
-        """Ranges of frames that are small enough to hold."""
+        """Slices that cover the file, each small enough to `read` into memory."""
         size = block_size(2 * self.frame_bytes)
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def read(
         self, frames: slice = slice(None), device: torch.device | str | None = "cpu"
     ) -> tuple[Frames, Truth | None]:
-        """Consecutive frames, and their truth if the file has it."""
+        """Read a slice of consecutive frames. Return them with their truth, or with None if the file has none."""
         return self._read(frames, resolve_device(device), samples=True)
 
     def read_without_samples(self, frames: slice, device: torch.device) -> tuple[Frames, Truth | None]:
-        """The same with zeros that take no memory for samples, as a bound needs."""
+        """Like `read`, but the samples are zeros that take no memory. That is enough for a bound."""
         return self._read(frames, device, samples=False)
 
     def _open(self, layout: str | None) -> None:
@@ -191,9 +195,12 @@ def _measured_cells(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def load_frames(
     source: str | os.PathLike[str], device: torch.device | str | None = "cpu", *, layout: str | None = None
 ) -> Frames:
-    """All the frames of a .npz, .mat or SigMF file, without their truth.
+    """Read all frames of a file, without their truth. `FrameFile` reads a long one in parts.
 
-    `layout` is "numpy" or "matlab", for a file whose shapes do not tell its orientation.
+    Args:
+        source: a .npz, .mat or .sigmf-meta file.
+        device: where to put the frames. None is CUDA if there is one.
+        layout: the order of the arrays' axes, "numpy" or "matlab". It is needed only if their shapes do not tell.
     """
     with FrameFile(source, layout) as file:
         return file.read(device=device)[0]
@@ -202,7 +209,11 @@ def load_frames(
 def load_truth(
     source: str | os.PathLike[str], device: torch.device | str | None = "cpu", *, layout: str | None = None
 ) -> Truth:
-    """The truth that a frame file holds."""
+    """Read the truth of all frames of a file. The arguments are those of `load_frames`.
+
+    Raises:
+        InputError: if the file has no `true_position`.
+    """
     with FrameFile(source, layout) as file:
         truth = file.read_without_samples(slice(None), resolve_device(device))[1]
     if truth is None:

@@ -93,12 +93,17 @@ def save_frames(
     datatype: str = "cf32",
     sample_rate: float | None = None,
 ) -> None:
-    """Write frames in single precision, with their truth if it is given, as .npz, .mat or .sigmf-meta.
+    """Write frames to a file, with their samples in single precision.
 
     Args:
-        mat_version: "5" or "7.3". Both get MATLAB's orientation: K×L×frames and N×L.
-        datatype: "cf32" or "ci16", for SigMF.
-        sample_rate: in Hz, for SigMF; by default the lowest that fits.
+        path: the file. Its ending chooses the format, and is .npz, .mat or .sigmf-meta.
+        frames: the frames, whose setup is written too.
+        truth: their truth, if the file is to hold it.
+        overwrite: whether to replace an existing file.
+        mat_version: "5" or "7.3", for MATLAB. Both have the axes in MATLAB's order, so that the samples are
+            [subcarriers, symbols, frames] and the profiles [elements, symbols].
+        datatype: "cf32" (floats) or "ci16" (integers), for SigMF.
+        sample_rate: in Hz, for SigMF. By default the lowest that fits.
     """
     if truth is not None and len(truth) != len(frames):
         raise InputError(f"there are {len(frames)} frames but the truth of {len(truth)}")

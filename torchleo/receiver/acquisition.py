@@ -24,10 +24,11 @@ _MIN_SYMBOLS_OF_A_CHANGING_GRID = 8
 
 @torch.no_grad()
 def acquire(frames: Frames) -> Snapshot:
-    """Synchronise to the direct path of each frame, and reduce the frame to a `Snapshot`.
+    """Synchronise to the direct path of each frame, and reduce the frames to a `Snapshot`.
 
-    The direct path is sought over all delays and the CFOs of `frames.setup.search`, in the middle quarter of the
-    symbols. That succeeds from an `snr_db` of about 25 dB at Table I size, below any that gives a position.
+    The search covers all delays, and the carrier frequency offsets that `frames.setup.search` allows. It uses the
+    middle quarter of the symbols. With 2000 subcarriers and 256 symbols it succeeds from an `snr_db` of about 25 dB,
+    which is less than a position needs.
     """
     setup, numerology = frames.setup, frames.setup.numerology
     frames.check()

@@ -16,14 +16,20 @@ from torchleo.signal.setup import Setup
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frames(Batch):
-    """A batch of received OFDM frames, and what the receiver knows about them."""
+    """A batch of received OFDM frames, and what the receiver knows about them.
+
+    `simulate` and `load_frames` make them. Index them to choose frames, and move them with `to(device)`.
+    """
 
     samples: Complex[Tensor, "frames symbols subcarriers"]
-    """Time-domain baseband samples without cyclic prefixes, in any unit. Their 0 Hz is `setup.numerology.rf_hz`."""
+    """Time-domain baseband samples without cyclic prefixes, [frames, symbols, subcarriers], in any unit.
+
+    Their 0 Hz is the radio frequency `setup.numerology.rf_hz`.
+    """
     pilots: Complex[Tensor, "frames symbols subcarriers"]
-    """What was sent in each cell of the resource grid, lowest subcarrier first. 0 is an unused cell."""
+    """What was sent, [frames, symbols, subcarriers], lowest subcarrier first. 0 is an unused cell."""
     setup: Setup
-    """The radio, the transmitter, the RIS, the prior and the search limits."""
+    """What the receiver knows of the radio, the transmitter and the surfaces, with its prior and search limits."""
 
     _TENSORS: ClassVar = {
         "samples": (("symbols", "subcarriers"), torch.complex64),
@@ -31,7 +37,7 @@ class Frames(Batch):
     }
 
     def check(self) -> None:
-        """Refuse frames whose parts do not fit each other, as `replace` may leave them."""
+        """Raise `InputError` if the shapes of the fields do not fit each other, as may happen after `replace`."""
         self.check_shapes(
             len(self), symbols=self.setup.numerology.symbols, subcarriers=self.setup.numerology.subcarriers
         )
@@ -39,7 +45,7 @@ class Frames(Batch):
 
     @property
     def grid(self) -> ResourceGrid:
-        """The layout of the pilots. It is measured on the host: once, and again only if they change."""
+        """Which cells hold pilots, and in what pattern. It is worked out on the CPU, once for each set of pilots."""
         grid = self._known_grid()
         if grid is None:
             grid = ResourceGrid.of(compact(self.pilots).detach().cpu().resolve_conj().numpy())
@@ -47,12 +53,15 @@ class Frames(Batch):
         return grid
 
     def with_grid(self, grid: ResourceGrid | None) -> "Frames":
-        """These frames, told their `grid` so that no GPU has to be asked for the pilots."""
+        """Store a `grid` that is already known, so that the pilots need not leave the GPU. Returns these frames."""
         self.__dict__["_grid"] = grid, self._pilots_version()
         return self
 
     def replace(self, **changes: Any) -> "Frames":
-        """A copy with some fields changed. See `Batch.replace`."""
+        """A copy with some fields changed.
+
+        A tensor may be given as any array or list, and without its frame axis if all frames share it.
+        """
         if "samples" in changes and not is_complex(changes["samples"]):
             raise InputError("samples holds real numbers, and must hold complex baseband values")
         return super().replace(**changes).with_grid(None if "pilots" in changes else self._known_grid())
@@ -91,24 +100,27 @@ class Paths(Batch):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Truth(Batch):
-    """The true values behind each frame. No estimator is handed them. A file may lack any but the position."""
+    """The true values behind each frame, which no estimator sees. A file may lack any but the position."""
 
     position: Float64[Tensor, "frames 3"]
-    """Of the user, in metres; for a moving user, at the middle of the frame."""
+    """The user's position in metres, [frames, 3]. For a moving user it is that at the middle of the frame."""
     clock_bias: Float64[Tensor, " frames"] | None = None
-    """Seconds by which the receiver's clock lengthens every delay."""
+    """Seconds by which the receiver's clock lengthens every delay, [frames]."""
     cfo: Float64[Tensor, " frames"] | None = None
-    """The carrier frequency offset, relative: 1e-6 is 1 ppm."""
+    """The carrier frequency offset (CFO) as a fraction of the carrier, [frames]. 1e-6 is 1 ppm."""
     gains: Complex128[Tensor, "frames paths"] | None = None
-    """α of the direct path, and of the path through one element of each RIS, in the unit of the samples."""
+    """The paths' complex gains in the unit of the samples, [frames, 1 + surfaces].
+
+    The direct path comes first, then the path through one element of each surface.
+    """
     noise_variance: Float64[Tensor, " frames"] | None = None
-    """Of one complex sample."""
+    """The noise variance of one complex sample, [frames]."""
     velocity: Float64[Tensor, "frames 3"] | None = None
-    """Of the user, in m/s; None for one who stands still."""
+    """The user's velocity in m/s, [frames, 3], or None for a user who stands still."""
     snr_db: Float64[Tensor, " frames"] | None = None
-    """The whole frame's signal energy over the noise variance of one sample, before any real-world effect."""
+    """The SNR as `simulate` defines it, [frames], before any real-world effect."""
     paths: Paths | None = None
-    """Everything that reached the receiver. Files do not keep it."""
+    """The `delay`, `doppler` and `gain` of every path, echoes included. Files do not keep them."""
 
     _TENSORS: ClassVar = {
         "position": ((3,), torch.float64),

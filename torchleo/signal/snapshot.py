@@ -70,20 +70,28 @@ def nominal_focus(setup: Setup) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot(Batch):
-    """All that the estimators need of a frame, in 1/80 of its size at Table I. Its noise is white."""
+    """A batch of frames after synchronisation, reduced to what the estimators need. `acquire` makes it.
+
+    The pilots are removed, and so are the delay and Doppler of the *reference path*. That is the first strong static
+    path, normally the direct one. Neighbouring subcarriers are then summed into sub-bands, which leaves the noise
+    white. In the preset "street", 2000 subcarriers become 25 sub-bands.
+    """
 
     data: Complex64[Tensor, "frames symbols bands"]
-    """The sub-band sums, scaled to unit mean power and turned so that the reference path is real. 0 without pilots."""
+    """The sums, [frames, symbols, bands], which are 0 where there are no pilots.
+
+    They are scaled to unit mean power, and rotated so that the reference path is real.
+    """
     delay: Float64[Tensor, " frames"]
-    """τ of the reference path, in seconds at the middle of the frame. It is the first strong static path."""
+    """The reference path's delay in seconds at the middle of the frame, [frames]."""
     doppler: Float64[Tensor, " frames"]
-    """ν of the reference path: its relative frequency shift."""
+    """The reference path's frequency shift as a fraction of the carrier, [frames]."""
     focus: Float64[Tensor, " frames"]
-    """The delay, in metres from the reference, for which the subcarriers of a band were summed in phase."""
+    """The delay, in metres beyond the reference path, for which a band's subcarriers add in phase, [frames]."""
     scale: Complex128[Tensor, " frames"]
-    """What the frame's gains were multiplied by."""
+    """The complex factor by which the gains of each frame's paths were multiplied, [frames]."""
     finite: Bool[Tensor, " frames"]
-    """False where the frame held NaN or infinity; its data is then zero."""
+    """False where the frame held NaN or infinity, [frames]. Its `data` is then zero."""
     bands: Bands
     """How the subcarriers were summed."""
     setup: Setup
@@ -92,7 +100,7 @@ class Snapshot(Batch):
     def band_response(
         self, delay_m: Float64[Tensor, "#frames delays"], dtype: torch.dtype = torch.complex128
     ) -> Complex[Tensor, "frames delays size"]:
-        """`Bands.response` of unit paths at these delays."""
+        """The response across the sub-bands of unit paths at `delay_m`, in metres beyond the reference path."""
         return self.bands.response(delay_m.expand(len(self), -1), self.focus[:, None], dtype)
 
     def reference_response(self) -> Complex128[Tensor, "frames 1 size"]:
@@ -100,13 +108,13 @@ class Snapshot(Batch):
         return unit_norm(self.band_response(constant(((0.0,),), self.device)))
 
     def direct_path_of(self, paths: Paths) -> tuple[Float64[Tensor, " frames"], Float64[Tensor, " frames"]]:
-        """The delay in metres and the range rate of a known direct path, from this snapshot's reference."""
+        """The delay in metres and the range rate in m/s of the direct path in `paths`, less the reference path's."""
         delay = self.bands.wrapped(paths.delay_at(self.setup.numerology.mid_time)[:, 0] - self.delay)
         return SPEED_OF_LIGHT * delay, SPEED_OF_LIGHT * (paths.doppler[:, 0] - self.doppler)
 
     @property
     def working_bytes(self) -> int:
-        """Roughly what an estimator holds for each frame."""
+        """Roughly the bytes of memory that an estimator needs for each frame."""
         columns, rows = max((one.ris_shape for one in self.setup.surfaces), key=math.prod)
         numerology = self.setup.numerology
         count = len(self.setup.surfaces)

@@ -49,18 +49,25 @@ def simulate(
     render: bool = True,
     out: Tensor | None = None,
 ) -> tuple[Frames, Truth]:
-    """Frames `start` to `start + count` of `seed`, and their truth. The noise has unit variance.
+    """Simulate received frames of a scenario, and return them with their truth.
 
-    A frame depends on its number and the seed, not on `count`, `start` or the device.
+    The noise has unit variance. A frame depends only on the seed and its own number, so it is the same in any batch and
+    on any device.
 
     Args:
-        snr_db: the whole frame's signal energy over the noise variance of one sample, which is
-            10·log10(K·L) above the SNR of a sample (57.1 dB at Table I size). One value, or one per frame.
-        tx_power_dbm: sets the level through the link budget instead. With neither, the scenario's power does.
+        scenario: a `Scenario`, the name of a preset, or a TOML file.
+        count: how many frames.
+        snr_db: the whole frame's signal energy over the noise variance of one sample, in dB. For K subcarriers and L
+            symbols that is 10·log10(K·L) above the SNR of a sample, or 57.1 dB for 2000 and 256. One value, or one for
+            each frame.
+        seed: chooses the geometries, the effects and the noise.
+        device: where to make the frames. None is CUDA if there is one.
+        tx_power_dbm: a transmit power in place of `snr_db`. With neither, the scenario's own power sets the level.
+        start: the number of the first frame.
         noise: whether to add the noise. The signal and the truth are the same either way.
-        render: whether to make the samples. Without, they are NaN and take no memory; a bound does not read them.
-        out: memory for the samples, such as `frames.samples` of an earlier call, which is overwritten. It saves the
-            time that fresh memory takes. It is contiguous complex64 [frames, L, K] on `device`, with at least `count`
+        render: whether to make the samples. If not, they are NaN and take no memory, which is enough for a bound.
+        out: memory to overwrite with the samples, such as `frames.samples` of an earlier call. That is faster than
+            taking fresh memory. It must be contiguous complex64 [frames, L, K] on `device`, with at least `count`
             frames.
     """
     scenario = Scenario.load(scenario)
@@ -159,8 +166,12 @@ def render_frames(
 def synthesize(setup: Setup, truth: Truth, pilots: Tensor | np.ndarray, *, follow_satellite: bool = True) -> Frames:
     """Noise-free frames of a geometry of your own, differentiable in every tensor of `setup` and `truth`.
 
-    Without `truth.gains`, the direct path has unit amplitude and the RIS path follows the link budget.
-    `pilots` is [L, K] or [frames, L, K], and sets the precision.
+    Args:
+        setup: the radio, the transmitter and the surfaces, such as `frames.setup` after `replace`.
+        truth: the user's state. Without `gains`, the direct path has unit amplitude, and the RIS path follows the link
+            budget.
+        pilots: what is sent, [symbols, subcarriers] or [frames, symbols, subcarriers]. The samples have its precision.
+        follow_satellite: whether the paths' amplitudes change through the frame as the satellite moves.
     """
     setup.check(None)
     truth.check_shapes(None)

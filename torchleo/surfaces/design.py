@@ -50,22 +50,24 @@ def design(
     overwrite: bool = False,
     progress: Progress | bool | None = None,
 ) -> SteeredProfile:
-    """Optimise the phases of the profiles for the error of `ml`, at the same transmit power.
+    """Optimise the phases of a surface's profiles, to lower the position error of "ml" at the same transmit power.
 
     The objective is the logarithm of the predicted mean square error, averaged over the span of the scenario's sweep.
-    That error is the Cramér-Rao bound plus the outliers of the search, over the scenario's users and satellites, with
-    its `ris.phase_bits`. If the scenario has a rough fix, the beams follow it. Its real-world effects are left out.
-
-    Returns:
-        A function from a `Setup` to its profiles, to give as `ris.own_profile`. Its `pattern` is [L, N].
+    That error is the Cramér-Rao bound plus the outliers of the search, over the scenario's users and satellites. The
+    phases have the scenario's `ris.phase_bits`. If it has a rough fix, which is a prior guess of the position, the
+    beams follow that. Its real-world effects are left out.
 
     Args:
-        out: a .npz or .mat file, to give as `ris.profile_file`. A picture of the beams goes to a .png beside it.
-        steps: of Adam, each on users and satellites that are drawn anew.
+        scenario: a `Scenario`, the name of a preset, or a TOML file.
+        out: a .npz or .mat file to write, for `ris.profile_file`. A picture of the beams goes to a .png beside it.
+        steps: how many steps of Adam to take, each on users and satellites that are drawn anew.
         seed: chooses those draws and the first phases. They share nothing with the frames of `simulate`.
         device: where to compute. By default CUDA if there is one.
         overwrite: whether to replace those files.
         progress: True for a bar, or a function that is told the steps done and their total.
+
+    Returns:
+        A function from a setup to its profiles, to give as `ris.own_profile`. Its `pattern` is [symbols, elements].
     """
     reporter, scenario = reporting(progress, "steps"), _as_the_receiver_knows_it(Scenario.load(scenario))
     if len(scenario.surfaces) > 1:

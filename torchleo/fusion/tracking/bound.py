@@ -17,12 +17,17 @@ from torchleo.signal.snapshot import Snapshot
 def posterior_bound(
     frames: Frames | Snapshot, truth: Truth, motion: Motion | None = None, *, smooth: bool = False
 ) -> Bound:
-    """The bound on `track` with the same arguments: J ← (Q + F·J⁻¹·Fᵀ)⁻¹ + the frame's Fisher information.
+    """The posterior Cramér-Rao bound at each frame, by which to judge `track` with the same `motion` and `smooth`.
 
-    Unknown are the position, velocity, clock bias and CFO, both gains of each frame, and the errors whose sigmas the
-    setup and `motion` state. Known are the law of the motion and the limit on the speed. Each frame's information is
-    taken at the true user, so compare an RMSE with the root mean square over users. The result is a bound only for
-    motion that follows that law. It is infinite until the frames tell a position, and its `channel` is NaN.
+    From frame to frame, the information J becomes (Q + F·J⁻¹·Fᵀ)⁻¹ plus the new frame's Fisher information. F is the
+    motion model's transition matrix, and Q its process noise.
+
+    The unknowns are the position, velocity, clock bias and carrier frequency offset, each frame's path gains, and the
+    errors whose standard deviations the setup and `motion` state. The motion model and the limit on the speed are
+    known. The result is a bound only for users who move by that model.
+
+    Each frame's information is taken at the true user, so compare an RMSE with the bound's root mean square over users.
+    The bound is infinite until the frames determine a position, and its `channel` is NaN.
     """
     return posterior_bounds(frames, truth, motion or Motion(), smooth)[-1]
 

@@ -43,18 +43,27 @@ _USUAL_MAX_SPEED = 30.0
 
 @dataclasses.dataclass(frozen=True)
 class Motion:
-    """What the filter assumes of the user, its clock and the sky."""
+    """What `track` assumes of the user's motion, the receiver's clock and the atmosphere."""
 
     max_speed: float | None = None
-    """In m/s. By default the frames' own, or 30 if that is 0. Give 0 for a user who stands still."""
+    """The user's highest speed in m/s, or 0 for one who stands still.
+
+    By default it is the frames' search limit, or 30 if that is 0.
+    """
     acceleration_noise: float | None = None
-    """The m/s by which each level velocity walks in a second; the vertical has a tenth. By default √max_speed / 2."""
+    """The standard deviation of each horizontal velocity's random walk after a second, in m/s.
+
+    The vertical velocity has a tenth of it. By default it is half the square root of `max_speed`.
+    """
     cfo_walk_ppb: float = CFO_WALK_PPB
-    """Standard deviation of the CFO's random walk after a second. The default is a temperature-compensated crystal."""
+    """The standard deviation of the carrier frequency offset's random walk after a second, in parts per billion.
+
+    The default is that of a temperature-compensated crystal.
+    """
     bias_walk_ns: float = BIAS_WALK_NS
-    """That of the clock bias, beyond what the CFO explains."""
+    """The same for the clock bias, in nanoseconds, beyond what the frequency offset explains."""
     atmosphere_sigma: float = 5.0
-    """Metres of unknown delay on each satellite's signal. A transmitter on the ground has none."""
+    """The standard deviation of each satellite's unknown delay, in metres. A transmitter on the ground has none."""
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -62,7 +71,7 @@ class Motion:
                 raise InputError(f"{name} is {value:g}; it must be from 0 to {limit}")
 
     def applied_to(self, setup: Setup) -> Setup:
-        """`setup` with the speed to search."""
+        """A copy of `setup` whose search covers speeds up to `max_speed`."""
         speed = (setup.search.max_speed or _USUAL_MAX_SPEED) if self.max_speed is None else float(self.max_speed)
         if not speed and self.acceleration_noise:
             raise InputError("a user with a max_speed of 0 stands still, so acceleration_noise must be 0")

@@ -49,14 +49,15 @@ def track(
     estimator: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fix:
-    """A fix with a velocity for each frame, from that frame and its user's earlier ones.
+    """Follow moving users, and return a fix with a velocity for each frame.
 
-    The frames need `setup.frame_time`, and `setup.user_id` if they are of several users. They may be in any order,
-    which the fixes keep. docs/tracking.md gives the method.
+    Each fix rests on its frame and on the same user's earlier ones. The manual's page on tracking gives the method.
 
     Args:
-        motion: what to assume of the user and its clock.
-        smooth: whether later frames count too.
+        frames: frames or snapshots with `setup.frame_time`, and with `setup.user_id` if they are of several users. They
+            may be in any order, which the fixes keep.
+        motion: what to assume of the user and its clock. By default `Motion()`.
+        smooth: whether each fix also uses the later frames.
         estimator: "ml" (the default), or "learned", which corrects each frame for its echoes and flaws.
         checkpoint: your own weights for "learned", which is then the default.
     """
@@ -76,7 +77,10 @@ class _Outcome(NamedTuple):
 
 
 class Tracker:
-    """`track` for frames that come a few at a time, in constant memory. To `smooth`, it keeps a record of each."""
+    """`track` for frames that come a few at a time. The arguments are those of `track`.
+
+    Its memory does not grow with the number of frames, unless `smooth` makes it keep a record of each.
+    """
 
     def __init__(
         self,
@@ -93,7 +97,10 @@ class Tracker:
 
     @torch.no_grad()
     def update(self, frames: Frames | Snapshot, *, sort: bool = False) -> Fix:
-        """The filter's fixes of the next frames. Each user's must be in order of time, unless it may `sort` them."""
+        """Take in the next frames, and return a fix for each. These fixes are never smoothed.
+
+        Each user's frames must come in order of time. With `sort`, those of one call may be in any order.
+        """
         snapshot = self._snapshot_of(frames)
         dynamics = Dynamics.of(self._motion, snapshot.setup)
         self._bank = bank = self._bank or Bank(dynamics, snapshot.device, self._kept is not None)
@@ -113,7 +120,10 @@ class Tracker:
 
     @torch.no_grad()
     def smoothed(self) -> Fix:
-        """The fixes of all frames so far, in the order that they came in, each from all of its user's frames."""
+        """The fixes of all frames so far, each from all of its user's frames, in the order that they came in.
+
+        It needs `smooth=True`.
+        """
         if self._bank is None or not self._kept:
             raise InputError("to smooth, make the Tracker with smooth=True and give it frames")
         beliefs, reached = self._bank.smoothed(self._bank.score >= _CONFIRMED)

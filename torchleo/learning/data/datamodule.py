@@ -18,7 +18,7 @@ from torchleo.signal.frames import Truth
 
 
 class SimulatedDataModule(lightning.LightningDataModule):
-    """Fresh training batches and fixed validation batches, as `SimulatedDataset` makes them.
+    """A Lightning data module of fresh training batches and fixed validation batches, from `SimulatedDataset`.
 
     A run that resumes from a checkpoint goes on with the batch after the last that it trained on. The Trainer's
     `precision` never changes a Snapshot, Frames, a Truth or a float64 tensor: in bfloat16 a satellite's position
@@ -27,13 +27,13 @@ class SimulatedDataModule(lightning.LightningDataModule):
     Args:
         scenario, snr_db, batch_size, output, seed, transform: as for `SimulatedDataset`.
         steps_per_epoch: training batches in an epoch, for each rank. Without it the one epoch is endless, unless the
-            Trainer's options give it a length; see docs/training.md.
+            Trainer's options give it a length; see the manual's page on training.
         validation_steps: batches in each validation, for each rank.
         workers: processes that make the batches, on the CPU. With none, the training device makes them.
 
     Attributes:
         steps_taken: training batches that this rank has used, which is its place in the stream.
-        worker_init_fn: is passed to each DataLoader; None unless you set it.
+        worker_init_fn: a function that is passed to each `DataLoader`, or None unless you set it.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class SimulatedDataModule(lightning.LightningDataModule):
         }
 
     def setup(self, stage: str) -> None:
-        """Keep the Trainer's precision away from geometry and labels."""
+        """Stop the Trainer's `precision` from casting snapshots, frames, truths and float64 tensors."""
         if self.trainer is None:
             return
         # Lightning casts a batch before any hook sees it, so the cast itself has to be replaced.
@@ -74,18 +74,18 @@ class SimulatedDataModule(lightning.LightningDataModule):
         warnings.filterwarnings("ignore", "Your `IterableDataset` has `__len__` defined")
 
     def teardown(self, stage: str) -> None:
-        """Give the Trainer its own cast back."""
+        """Undo `setup`."""
         if self.trainer is not None:
             plugin = self.trainer.precision_plugin
             if isinstance(cast := plugin.convert_input, functools.partial) and cast.func is _cast_features:
                 plugin.convert_input = cast.args[0]  # type: ignore[method-assign]
 
     def train_dataloader(self) -> DataLoader:
-        """Batches that no step has seen."""
+        """A loader of batches that no step has seen."""
         return _ContinuingLoader(self._dataset(_Epochs, steps=self._epoch_length()), self)
 
     def val_dataloader(self) -> DataLoader:
-        """The same batches each time, from a split of their own."""
+        """A loader of the same batches each time, from a split of their own."""
         dataset = self._dataset(SimulatedDataset, steps=self.validation_steps, split="validation")
         return DataLoader(dataset, batch_size=None, num_workers=self.workers, worker_init_fn=self.worker_init_fn)
 
@@ -95,11 +95,11 @@ class SimulatedDataModule(lightning.LightningDataModule):
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        """The place in the stream."""
+        """The place in the stream of batches, for a checkpoint."""
         return {"steps_taken": self.steps_taken}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go back to a place in the stream."""
+        """Resume from the place that `state_dict` gave."""
         self.steps_taken = state_dict["steps_taken"]
 
     def _dataset(self, kind: type[SimulatedDataset], **settings: Any) -> SimulatedDataset:

@@ -29,16 +29,17 @@ _ENDLESS_PASS = 2**32
 
 
 class SimulatedDataset(IterableDataset):
-    """Batches of (Snapshot or Frames, Truth). Give it to a DataLoader with `batch_size=None`.
+    """Training data that is simulated on the fly. Give it to a `DataLoader` with `batch_size=None`.
 
-    Example i of a seed and a split is always the same, and batch b holds the examples from b·batch_size on. At step
-    s, rank r of w gets batch s·w + r, and the workers take turns at the steps. Each new pass goes on to new steps.
-    So no example repeats across workers, ranks, epochs or splits, and the stream does not depend on the workers.
+    Each item is a whole batch, as a `Snapshot` or `Frames` with its `Truth`. No example repeats across workers, ranks,
+    epochs or splits, and the batches do not depend on the number of workers.
 
-    The rank comes from torch.distributed if that is set up, and otherwise from the variables of torchrun or srun.
+    Example i of a seed and a split is always the same, and batch b holds the examples from b·batch_size on. At step s,
+    rank r of w gets batch s·w + r. Each new pass goes on to new steps. The rank comes from `torch.distributed` if that
+    is set up, and otherwise from the variables of torchrun or srun.
 
     Args:
-        scenario: one, or several that the batches take in turn.
+        scenario: a `Scenario`, a preset's name or a TOML file, or several that the batches take in turn.
         snr_db: the whole frame's SNR in dB: one value, or a range that each example's is drawn from uniformly.
         batch_size: examples in a batch, for each rank.
         output: "snapshots", whose `data` is complex64 [batch_size, symbols, bands], or "frames", whose `samples` are
@@ -115,7 +116,7 @@ class SimulatedDataset(IterableDataset):
 
     @torch.no_grad()
     def batch(self, number: int) -> Any:
-        """Batch `number` of the stream."""
+        """Make the batch with this number, counted from the start of the stream."""
         source = self.scenarios[number % len(self.scenarios)]
         stream = self.stream[number * self.batch_size : (number + 1) * self.batch_size]
         pair = source.batch(stream) if isinstance(source, LabelledFrames) else self._simulated(number, source, stream)

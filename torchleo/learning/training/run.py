@@ -36,14 +36,15 @@ def train(
     overwrite: bool = False,
     progress: Progress | bool | None = None,
 ) -> Path:
-    """Train a network in the folder `out`, and return the path of its weights.
+    """Train a network by a recipe, and return the path of its weights.
 
-    A run of the same recipe that was interrupted there goes on from its last checkpoint. SIGTERM and Ctrl-C save a
-    checkpoint, and then raise SystemExit(143) and KeyboardInterrupt. Under torchrun or srun it is data-parallel.
+    An interrupted run of the same recipe in `out` goes on from its last checkpoint. SIGTERM and Ctrl-C save a
+    checkpoint, and then raise `SystemExit(143)` and `KeyboardInterrupt`. Under torchrun or srun it is data-parallel.
 
     Args:
-        recipe: a TOML file; docs/training.md explains its keys.
-        overrides: changes to the recipe, such as {"steps": 100}.
+        recipe: a TOML file that describes the network and its data. The manual's page on training lists the keys.
+        out: the folder for the weights, checkpoints and logs.
+        overrides: changes to the recipe, such as `{"steps": 100}`.
         device: where to train. By default CUDA if there is one.
         overwrite: whether to replace a finished run, or one of another recipe.
         progress: True for a bar, or a function that is told the steps done and their total.

@@ -43,10 +43,12 @@ _DISAGREEMENT = 9.0
 def calibrate(frames: Frames | Snapshot, truth: Any) -> Calibration:
     """Estimate a surface's pose and each element's complex gain from frames of users at known positions.
 
-    Each frame has its own unknown clock bias, CFO and path gains. `frames.setup` gives the nominal pose, and its sigmas
-    are the pose's prior; without them that is 1 m and 5°. Frames that cannot serve are left out with an `InputWarning`.
+    Each frame has its own unknown clock bias, carrier frequency offset and path gains. Frames that cannot be used are
+    left out with an `InputWarning`.
 
     Args:
+        frames: frames or snapshots. Their setup gives the nominal pose. Its `ris_position_sigma` and
+            `ris_orientation_sigma_deg` say how far off that may be, and are taken as 1 m and 5° if absent.
         truth: a `Truth`, of which only the position is read, or positions [frames, 3] in metres.
     """
     if not len(frames):

@@ -55,18 +55,24 @@ def _on_host(tensor: Tensor) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Calibration:
-    """A surface as it really is: its pose and each element's complex gain, with their uncertainty."""
+    """A surface's estimated pose and each element's complex gain, with their uncertainty.
+
+    `calibrate` makes it. Give it to `locate` or `fuse` as `calibration`.
+    """
 
     ris_position: Float64[Tensor, " 3"]
-    """The estimated centre, in metres."""
+    """The estimated centre in metres, [3]."""
     ris_rotation: Float64[Tensor, "3 3"]
-    """The estimated rotation, from the surface's axes to the global ones."""
+    """The estimated rotation from the surface's axes to the global ones, [3, 3]."""
     pose_covariance: Float64[Tensor, "6 6"]
-    """Of the centre in metres, then of a turn about each global axis in radians."""
+    """The covariance of the centre in metres, then of a turn about each global axis in radians, [6, 6]."""
     gains: Complex128[Tensor, "nx nz"]
-    """What each element multiplies its commanded coefficient by. Their median magnitude is 1, and their sum is real."""
+    """What each element multiplies its commanded coefficient by, [Nx, Nz].
+
+    Their median magnitude is 1, and their sum is real.
+    """
     gain_std: Float64[Tensor, "nx nz"]
-    """The RMS error of each complex gain, apart from a factor that all share."""
+    """The RMS error of each complex gain, [Nx, Nz], apart from a factor that all share."""
     nominal_position: Float64[Tensor, " 3"]
     """`ris_position` as the frames state it."""
     nominal_rotation: Float64[Tensor, "3 3"]
@@ -78,21 +84,21 @@ class Calibration:
     near_field: bool
     """Whether the frames' wavefronts were taken as spherical."""
     frame_use: Int64[Tensor, " frames"]
-    """0 for each frame that was used. `left_out` gives the others in words."""
+    """A code for each frame, which is 0 if it was used. `left_out` gives the others in words."""
 
     @property
     def ris_position_sigma(self) -> Float64[Tensor, " 3"]:
-        """The standard deviation of the centre along each global axis, in metres."""
+        """The standard deviation of the centre along each global axis in metres, [3]."""
         return self.pose_covariance.diagonal()[:3].sqrt()
 
     @property
     def ris_orientation_sigma_deg(self) -> Float64[Tensor, " 3"]:
-        """That of a turn about each global axis, in degrees."""
+        """The standard deviation of the orientation about each global axis in degrees, [3]."""
         return self.pose_covariance.diagonal()[3:].sqrt().rad2deg()
 
     @property
     def turn_deg(self) -> Float64[Tensor, " 3"]:
-        """The rotation vector from the nominal orientation to the estimated one, in global axes and degrees."""
+        """The rotation vector from the nominal orientation to the estimated one, in global axes and degrees, [3]."""
         turn = self.ris_rotation @ self.nominal_rotation.mT
         sine = (turn - turn.mT)[[2, 0, 1], [1, 2, 0]] / 2
         angle = torch.atan2(torch.linalg.vector_norm(sine), (turn.trace() - 1) / 2)
@@ -104,9 +110,10 @@ class Calibration:
         return {frame: reason_of(use) for frame, use in enumerate(self.frame_use.tolist()) if use}
 
     def apply(self, setup: Setup) -> Setup:
-        """`setup` with the estimated pose, its sigmas, and profiles that are multiplied by the gains.
+        """A copy of `setup` with the estimated pose, its standard deviations, and the profiles times the gains.
 
-        A setup of another surface is refused, and so is one that has this calibration already.
+        Raises:
+            InputError: if the setup is of another surface, or has this calibration already.
         """
         setup.check(None)
         self._check(setup)
