@@ -15,6 +15,7 @@ from torchleo.core.constants import constant
 from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_bytes
 from torchleo.estimators.fix import Fix, Status, flagged, is_one_of, nan_where_not_finite
+from torchleo.estimators.ml.reporting import IMPLAUSIBLE_SIGMAS
 from torchleo.estimators.ml.residual.thresholds import for_estimated_noise
 from torchleo.estimators.prior import PositionPrior, prior_mean
 from torchleo.fusion import voting
@@ -25,7 +26,7 @@ from torchleo.fusion.methods import method_of
 from torchleo.fusion.observations import Observation, gathered, observe
 from torchleo.fusion.posterior import log_odds, prior_grid
 from torchleo.fusion.refinement import JointFit, refine
-from torchleo.fusion.reporting import IMPLAUSIBLE_SIGMAS, Assumptions, report, squared_sigmas
+from torchleo.fusion.reporting import Assumptions, report, squared_sigmas
 from torchleo.fusion.search import highest_peaks, position_grids, sum_threshold
 from torchleo.locating import prepared, warn_of_clocks_past_limits
 from torchleo.receiver.acquisition import acquire, check_snapshot

@@ -5,11 +5,10 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from torchleo.core.phases import centred_range
+from torchleo.estimators.bayes.estimator import CONFLICT_LOG_ODDS
 from torchleo.estimators.prior import PositionPrior
 from torchleo.fusion.information import POSITION, cost_of, inverse_of
 
-# Data and prior conflict if the prior makes the fit e²⁰ times less likely, as for a single frame.
-CONFLICT_LOG_ODDS = 20.0
 _GRID_SIDE, _SWEEPS = 12, 3
 
 

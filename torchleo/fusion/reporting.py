@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchleo.bounds.bound import channel_gradients
 from torchleo.core.batch import Batch
+from torchleo.estimators.bayes.estimator import CONFLICT_LOG_ODDS
 from torchleo.estimators.fix import Fix, Status, flagged
 from torchleo.estimators.ml.angles import PLAUSIBLE_SIGMAS
 from torchleo.estimators.ml.fitting import Fitter
 from torchleo.estimators.ml.peaks.directions import inside_unit_circle
+from torchleo.estimators.ml.reporting import IMPLAUSIBLE_SIGMAS, LINEAR_SHARE
 from torchleo.estimators.prior import PositionPrior
 from torchleo.estimators.reporting import channel_parameters, clocks
 from torchleo.fusion.clock import Links, delay_period, links_that_hold, with_one_clock
@@ -30,7 +32,7 @@ from torchleo.fusion.information import (
     with_prior,
 )
 from torchleo.fusion.observations import Observation, alongside, gathered
-from torchleo.fusion.posterior import CONFLICT_LOG_ODDS, prior_cost
+from torchleo.fusion.posterior import prior_cost
 from torchleo.fusion.refinement import JointFit
 from torchleo.fusion.voting import moves, scattered
 from torchleo.geometry.constants import SPEED_OF_LIGHT
@@ -38,11 +40,6 @@ from torchleo.model.parameters import ChannelParameters
 from torchleo.model.rays import cast_rays
 from torchleo.model.state import COSINES, DELAYS, RATES, position_of, state_of
 from torchleo.signal.snapshot import path_constant
-
-# What `evaluate` counts as a confident miss.
-IMPLAUSIBLE_SIGMAS = 5.0
-# As for a single frame.
-_LINEAR_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +123,7 @@ def report(
     curved = torch.cat([_is_curved(part, position, of_position) for part in parts])
     relative_std = std[POSITION].norm() / own.distance
     # Without a direct path the distance is one over a curvature or a parallax, so a large error is not Gaussian.
-    unranged = (gathered(parts, "direct_missing") | ~kept).all() & ~(relative_std < _LINEAR_SHARE)
+    unranged = (gathered(parts, "direct_missing") | ~kept).all() & ~(relative_std < LINEAR_SHARE)
     status = flagged(
         torch.zeros_like(first),
         [

@@ -41,7 +41,7 @@ from torchleo.signal.snapshot import Snapshot
 _FEWEST_EFFECTIVE_POINTS = 5.0
 # Data and prior conflict if the best point that the prior allows is e²⁰ times less likely than the likelihood's peak.
 # A chi-square of five degrees of freedom passes that about once in 10⁷.
-_CONFLICT_LOG_ODDS = 20.0
+CONFLICT_LOG_ODDS = 20.0
 # Noise alone gives a RIS path odds of 100 to 1 in under one frame of a thousand, the false-alarm rate of `ml`.
 _DETECTION_LOG_ODDS = 4.6
 # A peak with this share of the best fit's energy is no sidelobe of it, which would have a twentieth.
@@ -112,7 +112,7 @@ def posterior(likelihood: Likelihood, sampling: Sampling) -> Posterior:
     # 3. Test whether the data and the prior agree, and whether the integral can be trusted.
     best, diagnosis = solution.best, solution.diagnosis
     noise = diagnosis.effective_noise
-    allowance = _CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1:].sum(-1) / noise
+    allowance = CONFLICT_LOG_ODDS + 1e-5 * best.energies[:, 0, 1:].sum(-1) / noise
     conflict = diagnosis.detected & ~(explained > likelihood.highest(maxima) - allowance)
     unobservable = solution.fix.status == Status.NO_DIRECT_PATH
     too_few_points = ~(effective >= _FEWEST_EFFECTIVE_POINTS)

@@ -38,7 +38,7 @@ from torchleo.signal.snapshot import Snapshot
 # The weight of the static component under the echo model: enough to place the direct path, and no more.
 ECHO_WEIGHT = 1e-6
 # One step of the search's grid; beyond it the Gauss-Newton model of the cost does not hold.
-_LONGEST_STEP_IN_CELLS = 0.4
+LONGEST_STEP_IN_CELLS = 0.4
 # A Tikhonov term, as a share of the information that a direction cosine has with random profiles. It keeps an
 # unobservable cosine bounded, and slows the convergence of an observable one by next to nothing.
 _COSINE_RIDGE = 1e-5
@@ -112,7 +112,7 @@ class Fitter:
         self.free = free_directions(snapshot.setup)
         cells = [_resolution_cells(one) for one in snapshot.setup.surfaces]
         self.cells = joined([constant(one, snapshot.device) for one in cells])
-        self._longest_step = _LONGEST_STEP_IN_CELLS * self.cells
+        self._longest_step = LONGEST_STEP_IN_CELLS * self.cells
         self._cosine_ridge = _cosine_ridge(cells[0][COSINES], len(self.cells), snapshot.device)
 
     def jacobian(self, state: Float64[Tensor, "frames points state"]) -> Jacobian:

@@ -40,10 +40,10 @@ from torchleo.signal.snapshot import path_constant
 # A position gives back its fitted extra path far more closely than this, unless it had to be clamped.
 _EXTRA_PATH_TOLERANCE = 0.05
 # What `evaluate` counts as a confident miss.
-_IMPLAUSIBLE_SIGMAS = 5.0
+IMPLAUSIBLE_SIGMAS = 5.0
 # Without the direct path the distance is one over a curvature or a parallax. With a standard deviation of this share of
 # it, a plausible error of those is about an implausible one of the distance.
-_LINEAR_SHARE = 0.1
+LINEAR_SHARE = 0.1
 # Past this share, the linearisation behind the covariance no longer holds in any case.
 _DEGENERATE_SHARE = 0.5
 
@@ -108,7 +108,7 @@ def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
         # The two measures of the distance are weighted by all their errors, which leaves none to add.
         information, state_error = with_error(information, state_error, information), torch.zeros_like(state_error)
         unknowns, disagreement = reconciled(setup, state, information)
-        state, disagrees = state_at(setup, unknowns), disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2
+        state, disagrees = state_at(setup, unknowns), disagreement[:, 0] > IMPLAUSIBLE_SIGMAS**2
     direction = direction_of(setup, state[:, 0, COSINES], information[:, 0], fits.surfaces[0].energy_table, state_error)
     state[:, 0, COSINES] = direction.cosines
     signs = constant(((0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)), setup.device).expand(len(state), -1, -1)
@@ -127,7 +127,7 @@ def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
     no_such_position = (rays.extra_path[:, 0] - extra_path).abs() > _EXTRA_PATH_TOLERANCE * extra_path
     relative_std = _relative_std(covariance, rays)
     tests = [
-        (diagnosis.direct_missing & (relative_std >= _LINEAR_SHARE), Status.NO_DIRECT_PATH),
+        (diagnosis.direct_missing & (relative_std >= LINEAR_SHARE), Status.NO_DIRECT_PATH),
         *([] if disagrees is None else [(disagrees, Status.MODEL_MISFIT)]),
         (
             (relative_std >= _DEGENERATE_SHARE) | no_such_position | direction.unobservable.any(-1),
@@ -159,10 +159,10 @@ def _from_several_surfaces(fits: Fits, state_error: Tensor) -> _Estimate:
     relative_std = _relative_std(covariance, rays)
 
     detected = torch.stack([one.diagnosis.detected for one in fits.surfaces]).sum(0)
-    ranged = (relative_std < _LINEAR_SHARE) & (detected >= (1 if setup.near_field else 2))
+    ranged = (relative_std < LINEAR_SHARE) & (detected >= (1 if setup.near_field else 2))
     tests = [
         (diagnosis.direct_missing & ~ranged, Status.NO_DIRECT_PATH),
-        (disagreement[:, 0] > _IMPLAUSIBLE_SIGMAS**2, Status.MODEL_MISFIT),
+        (disagreement[:, 0] > IMPLAUSIBLE_SIGMAS**2, Status.MODEL_MISFIT),
         (relative_std >= _DEGENERATE_SHARE, Status.DEGENERATE),
         (torch.stack([_is_aliased(one) for one in fits.surfaces]).all(0), Status.GRATING_LOBES),
         (fits.squared_sigmas_to_go > 1, Status.NOT_CONVERGED),
@@ -202,7 +202,7 @@ def _leaves_the_ellipsoid(errors: Float64[Tensor, "frames points 3"], covariance
     direction cosines. Its error then lies along a curve, which no covariance describes.
     """
     distances = (errors * torch.linalg.solve_ex(covariance, errors.mT)[0].mT).sum(-1)
-    return (distances > _IMPLAUSIBLE_SIGMAS**2).any(-1)
+    return (distances > IMPLAUSIBLE_SIGMAS**2).any(-1)
 
 
 def _naming_a_missing_angle(diagnosis: Diagnosis, direction: Direction) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchleo.core.phases import power
 from torchleo.core.streams import Stream
+from torchleo.estimators.ml.fitting import LONGEST_STEP_IN_CELLS
 from torchleo.surfaces.calibration.observations import Observations
 from torchleo.surfaces.calibration.residuals import Linearised, Residuals, Verdict, found_residuals, judge
 from torchleo.surfaces.calibration.result import Use
@@ -23,8 +24,6 @@ _USUAL_VARIANCE = 0.03
 # That belief counts as much as one well-measured element.
 _USUAL_TERMS = 2.0
 _MOST_STEPS, _COARSE_STEPS, _VARIANCE_STEPS = 25, 5, 8
-# A step moves no frame's direction by more than this many resolution cells, as in `ml`.
-_LONGEST_STEP_IN_CELLS = 0.4
 # Above this many elements the gains' Gram matrix is most of the work, and is formed in single precision.
 _MOST_IN_DOUBLE = 256
 # Random vectors that give a trace to a few percent, for far less than an inverse costs.
@@ -94,7 +93,7 @@ def fit(
         pose_variance = torch.cholesky_solve(torch.eye(len(step), 6).to(factor), factor).diagonal()
         converged = max(length, float((step[POSE].abs() / pose_variance.sqrt()).max())) < tolerance
         if turned.numel():
-            step = step * (_LONGEST_STEP_IN_CELLS / turned.max()).clamp_max(1)
+            step = step * (LONGEST_STEP_IN_CELLS / turned.max()).clamp_max(1)
         gains = gains + torch.complex(*step[_GEOMETRY:].chunk(2))
         estimate = Estimate(geometry + step[:_GEOMETRY], gains * power(gains).mean().rsqrt(), variance)
         if converged:
