@@ -19,7 +19,11 @@ Rows = list[dict[str, Any]]
 
 
 def compare(
-    name: str, preset: str, overrides: Mapping[str, Any], estimators: Sequence[str] | Mapping[str, Any], **sweep: Any
+    name: str,
+    preset: str,
+    overrides: Mapping[str, Any],
+    estimators: Sequence[str] | Mapping[str, Any] | None,
+    **sweep: Any,
 ) -> torchleo.Results:
     """`torchleo.evaluate` on whole frames of the published seed."""
     print(name, file=sys.stderr, flush=True)

@@ -7,7 +7,8 @@ import torch
 from common import RESULTS, SEED, Rows, run_parts, save_plot, save_rows
 
 import torchleo
-from torchleo.core.plotting import new_figure, save_figure
+from torchleo.core.log_axes import label_plainly
+from torchleo.core.plotting import BLUE, RED, annotate, legend_keys, new_panels, save_figure, set_panel_title
 from torchleo.surfaces.beams import beams_figure
 
 TRIALS, BLOCK, RESAMPLES = 500, 25, 2000
@@ -62,16 +63,17 @@ def designs() -> None:
             rows.append({"scenario": name, "snr_db": level, **statistics, **about})
     save_rows("design", rows)
 
-    figure, panels = new_figure(2, 2, size=(8.0, 6.4))
+    figure, panels = new_panels(len(CASES))
     for axes, name in zip(panels, CASES, strict=True):
         own = [row for row in rows if row["scenario"] == name]
-        for kind, colour in (("usual", "#0072B2"), ("designed", "#D55E00")):
-            for column, style, label in (("rmse", "o-", f"ml, {kind}"), ("crlb", "--", f"bound, {kind}")):
-                values = [row[f"{column}_{kind}"] for row in own]
-                axes.semilogy([row["snr_db"] for row in own], values, style, color=colour, label=label)
-        axes.set(title=name, xlabel="SNR with the usual profiles (dB)", ylabel="position RMSE (m)")
-    panels[0].legend()
-    save_plot("design", figure)
+        for kind, colour, marker in (("usual", BLUE, "o"), ("designed", RED, "s")):
+            for column, style, label in (("rmse", f"{marker}-", "Maximum likelihood"), ("crlb", "--", "CRLB")):
+                curve = [row["snr_db"] for row in own], [row[f"{column}_{kind}"] for row in own]
+                axes.semilogy(*curve, style, color=colour, linewidth=1, markersize=3, label=f"{label}, {kind} profiles")
+        axes.set(xlabel="SNR with the usual profiles (dB)", ylabel="Position RMSE (m)")
+        label_plainly(axes.yaxis)
+        set_panel_title(axes, name)
+    save_plot("design", annotate(figure, legend_keys(panels)))
 
 
 PARTS = (designs,)

@@ -4,8 +4,10 @@ import numpy as np
 from common import compare, run_parts, save_plot, save_rows, user_rows
 
 import torchleo
-from torchleo.core.plotting import new_figure
-from torchleo.evaluation.figures import styles
+from torchleo.core.log_axes import label_plainly
+from torchleo.core.plotting import COLUMN, annotate, legend_keys, new_figure
+from torchleo.evaluation.figures.style import styles
+from torchleo.evaluation.labels import estimator_name
 
 ESTIMATORS = ("paper", "ml", "bayes", "learned")
 SNR_DB, TRIALS = 70, 300
@@ -43,7 +45,7 @@ def effects() -> None:
     }
     save_rows("effects", [row for results in found.values() for row in user_rows(results)])
 
-    figure, [axes] = new_figure(1, 1, size=(7.0, 7.5))
+    figure, [axes] = new_figure(1, 1, size=(1.3 * COLUMN, 5.6))
     places = np.arange(len(found))
 
     def column(name: str, estimator: str) -> np.ndarray:
@@ -53,15 +55,22 @@ def effects() -> None:
         rmse = column("rmse", estimator)
         band = [rmse - column("rmse_low", estimator), column("rmse_high", estimator) - rmse]
         axes.errorbar(
-            rmse, places + 0.17 * (index - 1.5), xerr=band, linestyle="", markersize=4, label=estimator, **style
+            rmse,
+            places + 0.17 * (index - 1.5),
+            xerr=band,
+            linestyle="",
+            markersize=3,
+            linewidth=0.8,
+            label=estimator_name(estimator),
+            **style,
         )
     axes.vlines(column("crlb", "ml"), places - 0.42, places + 0.42, color="black", linewidth=1, label="CRLB")
     axes.set(
         xscale="log", xlabel="Position RMSE (m)", yticks=places, yticklabels=list(found), ylim=(len(found) - 0.5, -0.5)
     )
-    figure.suptitle(f"street at {SNR_DB} dB with one effect at a time, {TRIALS} trials each", fontsize=11)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
-    save_plot("effects", figure)
+    label_plainly(axes.xaxis)
+    note = f"street at {SNR_DB} dB with one effect at a time, {TRIALS} trials each. The bars are 95% intervals."
+    save_plot("effects", annotate(figure, legend_keys([axes]), [note]))
 
 
 PARTS = [effects]

@@ -18,7 +18,6 @@ from standing import standing
 
 import torchleo
 from torchleo.estimators.fix import REGION_95
-from torchleo.evaluation.figures import rmse_figure
 from torchleo.geometry.constants import SPEED_OF_LIGHT
 from torchleo.learning.networks.weights import TrainedNetwork, shipped_weights
 from torchleo.scenario.scenario import preset_names
@@ -126,7 +125,7 @@ def baseline() -> None:
     for name in ("street", "street-beam"):
         estimators = ["ml", "bayes", "regression", "prior"]
         found.append(compare(name, name, {}, estimators, snr_db=[40, 45, 50, 55, 60, 65, 70], trials=1000))
-        save_plot(f"baseline_{name}", rmse_figure(found[-1]))
+        save_plot(f"baseline_{name}", found[-1].plot(title=True))
     save_rows("baseline", [row for results in found for row in user_rows(results)])
     publish("baseline", found)
 

@@ -1,8 +1,6 @@
 """The estimators among echoes that no network has seen, on whole frames. `python eval/multipath.py [part ...]`"""
 
-from common import compare, run_parts, save_plot, save_rows, user_rows
-
-from torchleo.evaluation.figures import rmse_figure
+from common import compare, run_parts, save_rows, user_rows
 
 TRIALS = 400
 AT_50 = {"satellite.elevation_deg": 50}
@@ -31,18 +29,13 @@ def channels() -> None:
 
 def coverage() -> None:
     """How often `bayes` is ok, and how often its 95% region then holds the truth."""
-    found = {}
+    found = []
     for name in ("dense-urban at 50 degrees", "traced-city"):
         preset, overrides = CHANNELS[name]
         for profile in ("random", "beam"):
-            # The first figure of the README is drawn from the traced city with random profiles.
-            estimators = ["ml", "bayes", "learned"] if (preset, profile) == ("traced-city", "random") else ["bayes"]
-            keys = {**overrides, "ris.profile": profile}
-            found[preset, profile] = compare(
-                f"{name}, {profile} profiles", preset, keys, estimators, snr_db=[55, 60, 65, 70, 75], trials=TRIALS
-            )
-    save_rows("multipath_coverage", [row for results in found.values() for row in user_rows(results)])
-    save_plot("multipath", rmse_figure(found["traced-city", "random"]))
+            keys, levels = {**overrides, "ris.profile": profile}, [55, 60, 65, 70, 75]
+            found.append(compare(f"{name}, {profile} profiles", preset, keys, ["bayes"], snr_db=levels, trials=TRIALS))
+    save_rows("multipath_coverage", [row for results in found for row in user_rows(results)])
 
 
 PARTS = (channels, coverage)

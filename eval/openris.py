@@ -18,7 +18,7 @@ from common import Rows, save_plot, save_rows
 from matplotlib.figure import Figure
 
 import torchleo
-from torchleo.core.plotting import new_figure
+from torchleo.core.plotting import COLUMN, annotate, legend_keys, new_figure
 
 SIDE, SPACING, DISTANCE, TUNED_HZ = 16, 0.03, 8.3, 3.58e9
 BAND_HZ = (3.50e9, 3.66e9)
@@ -142,22 +142,16 @@ def summary(rows: Rows) -> dict[str, object]:
 
 def figure_of(setups: list[Rows]) -> Figure:
     """Estimated against true angle."""
-    figure, (axes,) = new_figure(1, 1, size=(4.8, 4.8))
-    axes.axvspan(*JUDGED_DEG, color="0.93", label="judged angles")
+    figure, (axes,) = new_figure(1, 1, size=(COLUMN, 3.4))
+    axes.axvspan(*JUDGED_DEG, color="0.93", label="Judged angles")
     axes.plot([0, 180], [0, 180], color="0.4", linewidth=0.8)
     for rows, marker in zip(setups, "ox^+sd" * len(setups), strict=False):
         angles = np.array([(row["true_deg"], row["estimated_deg"]) for row in rows]).T
-        label = f"transmitter at {rows[0]['setup'].split('_')[1]}°"
+        label = f"Transmitter at {rows[0]['setup'].split('_')[1]}°"
         axes.plot(*angles, marker, markersize=4, markerfacecolor="none", label=label)
-    axes.set(
-        xlabel="true angle from the x axis (°)",
-        ylabel="estimated by ml (°)",
-        aspect="equal",
-        title="OpenRIS, uncalibrated",
-    )
+    axes.set(xlabel="True angle from the x axis (°)", ylabel="Maximum-likelihood estimate (°)", aspect="equal")
     axes.set(xticks=range(0, 181, 30), yticks=range(0, 181, 30))
-    axes.legend()
-    return figure
+    return annotate(figure, legend_keys([axes]), title="OpenRIS, uncalibrated")
 
 
 def main(folder: Path) -> None:

@@ -2,31 +2,37 @@
 
 from common import compare, run_parts, save_plot, save_rows
 
-from torchleo.core.plotting import new_figure
-from torchleo.evaluation.figures import LABELS, SNR_LABEL
+from torchleo.core.log_axes import label_plainly
+from torchleo.core.plotting import BLUE, RED, annotate, legend_keys, new_panels
+from torchleo.evaluation.labels import POWER, QUANTITY_LABELS, error_label
 
-STRATEGIES = {"paper-beam": ("beamforming", "#0072B2", "o"), "paper-random": ("random", "#D55E00", "s")}
+STRATEGIES = {"paper-beam": ("beams", BLUE, "o"), "paper-random": ("random profiles", RED, "s")}
+NOTE = "Table I, 100 trials a point. The bands are 95% intervals from resampling the trials."
 
 
 def paper_sweep() -> None:
     """The table and the figure."""
-    figure, panels = new_figure(3, 3, size=(10.5, 8.5))
+    figure, panels = new_panels(len(QUANTITY_LABELS), height=1.9)
     rows = []
     for preset, (label, colour, marker) in STRATEGIES.items():
         results = compare(preset, preset, {}, ["paper"])
         rows += results.rows
-        for axes, (quantity, (title, factor)) in zip(panels, LABELS.items(), strict=True):
+        power = results.tx_power_dbm
+        for axes, quantity in zip(panels, QUANTITY_LABELS, strict=True):
+            unit = error_label(quantity, "rmse")
             rmse, low, high, bound = (
-                factor * results.column(name, "paper", quantity) for name in ("rmse", "rmse_low", "rmse_high", "crlb")
+                unit.factor * results.column(name, "paper", quantity)
+                for name in ("rmse", "rmse_low", "rmse_high", "crlb")
             )
-            axes.plot(results.snr_db, rmse, color=colour, marker=marker, markersize=4, label=f"Algorithm 1, {label}")
-            axes.fill_between(results.snr_db, low, high, color=colour, alpha=0.18, linewidth=0)
-            axes.plot(results.snr_db, bound, "--", color=colour, label=f"CRLB, {label}")
-            axes.set(xlabel=SNR_LABEL, ylabel=title, yscale="log")
-    figure.suptitle("Table I, transmit power 14 to 44 dBm, 100 trials a point", fontsize=11)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+            axes.plot(
+                power, rmse, color=colour, marker=marker, markersize=3, linewidth=1, label=f"Algorithm 1, {label}"
+            )
+            axes.fill_between(power, low, high, color=colour, alpha=0.16, linewidth=0)
+            axes.plot(power, bound, "--", color=colour, linewidth=0.9, label=f"CRLB, {label}")
+            axes.set(xlabel=str(POWER), ylabel=str(unit), yscale="log")
+            label_plainly(axes.yaxis)
     save_rows("paper_sweep", rows)
-    save_plot("paper_sweep", figure)
+    save_plot("paper_sweep", annotate(figure, legend_keys(panels), [NOTE]))
 
 
 PARTS = [paper_sweep]

@@ -22,6 +22,7 @@ import fusion
 import learned
 import multipath
 import paper_sweep
+import pictures
 import real_signals
 import real_surfaces
 import tracking
@@ -44,6 +45,7 @@ SCRIPTS = (
     calibration,
     tracking,
     learned,
+    pictures,
 )
 
 

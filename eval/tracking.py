@@ -9,8 +9,8 @@ from common import SEED, compare, run_parts, save_plot, save_rows
 
 import torchleo
 from torchleo.estimators.fix import REGION_95
-from torchleo.evaluation.sequences import motion_of, time_figure
-from torchleo.fusion.tracking.drawing import Sketch
+from torchleo.evaluation.sequences import motion_of
+from torchleo.pictures.track import Sketch
 
 SNR_DB = 55
 # Table I's bandwidth in a sixteenth of its samples, for the cases that need many users.
@@ -72,7 +72,7 @@ def drive() -> None:
     }
     save_rows("tracking_drive", _summaries(results, subsets))
     save_rows("tracking_time", results.over_time)
-    save_plot("tracking_time", time_figure(results))
+    save_plot("tracking_time", results.plot("time", title=True))
 
 
 def own_model() -> None:

@@ -34,6 +34,7 @@ LAYERS = [
     "learning",
     "locating",
     "fusion",
+    "pictures",
     "evaluation",
     "cli",
 ]

@@ -7,7 +7,7 @@ importing torchleo loads neither torch, Lightning nor matplotlib. docs/api.md de
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Scenario": "scenario.scenario",
@@ -39,6 +39,8 @@ _HOMES = {
     "posterior_bound": "fusion.tracking.bound",
     "evaluate": "evaluation.comparison",
     "Results": "evaluation.results",
+    "plot_scene": "pictures.scene",
+    "plot_frame": "pictures.frame",
     "load_frames": "io.reading",
     "load_truth": "io.reading",
     "FrameFile": "io.reading",
@@ -72,6 +74,8 @@ if TYPE_CHECKING:
     from torchleo.learning.data.dataset import SimulatedDataset
     from torchleo.learning.training.run import train
     from torchleo.locating import locate
+    from torchleo.pictures.frame import plot_frame
+    from torchleo.pictures.scene import plot_scene
     from torchleo.receiver.acquisition import acquire
     from torchleo.scenario.scenario import Scenario
     from torchleo.signal.frames import Frames, Truth
@@ -114,6 +118,8 @@ __all__ = [
     "load_truth",
     "locate",
     "mcrb",
+    "plot_frame",
+    "plot_scene",
     "posterior_bound",
     "save_frames",
     "simulate",

@@ -30,6 +30,10 @@ Snr = Annotated[float | None, typer.Option(help=SNR_HELP)]
 TxPower = Annotated[float | None, typer.Option(help="Sets the level through the link budget, in place of an SNR.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 AsJson = Annotated[bool, typer.Option("--json", help="JSON lines in place of CSV.")]
+RowsOut = Annotated[
+    Path | None, typer.Option(help="A file in place of standard output; JSON lines if it ends in .jsonl.")
+]
+Titles = Annotated[bool, typer.Option(help="Whether figures have a title.")]
 Checkpoint = Annotated[Path | None, typer.Option(help="Your own weights for the learned estimator.")]
 CfoWalk = Annotated[
     float | None,

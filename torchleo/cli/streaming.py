@@ -8,7 +8,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 import numpy as np
 import torch
@@ -24,6 +24,9 @@ from torchleo.fusion.tracking.tracker import Tracker
 from torchleo.io.reading import FrameFile
 from torchleo.io.sigmf.recording import GEOMETRY_SUFFIXES
 from torchleo.signal.frames import Frames
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Message = dict[str, Any]
 Fuse = Callable[[Iterator[Frames]], tuple[Fix, FrameReport]]
@@ -46,11 +49,7 @@ def locate_files(
     paths = _paths_to_read(sources, out, overwrite)
     failed: set[str] = set()
     with join_team() as team, contextlib.ExitStack() as stack, progress_bar("frames") as progress:
-        output = sys.stdout
-        if out is not None and team.rank == 0:
-            output = stack.enter_context(
-                stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline="")
-            )
+        output, as_json = _output(stack, out if team.rank == 0 else None, overwrite), _is_json(as_json, out)
         tasks, done = _tasks(paths, layout, team.device(device), estimate, fuse), 0
         while True:
             # A file closes when the next is opened, so each process does its own task before it looks further.
@@ -74,6 +73,29 @@ def locate_files(
     return not failed
 
 
+def plot_first_file(
+    sources: list[Path],
+    frame: int,
+    prepare: Callable[[Frames], Frames],
+    estimate: Callable[[Frames], Fix],
+    fuse: Fuse | None,
+    layout: str | None,
+    device: torch.device,
+) -> "Figure":
+    """The picture of one frame of the first file, with the fix that `locate_files` gives it."""
+    # Matplotlib takes a while to import.
+    from torchleo.core.plotting import literal
+    from torchleo.pictures.frame import plot_frame
+
+    with FrameFile(path := _expanded(sources[0])[0], layout) as file:
+        if not 0 <= frame < len(file):
+            raise InputError(f"{path}: --plot-frame must be from 0 to {len(file) - 1}, not {frame}")
+        frames, truth = file.read(slice(frame, frame + 1), device)
+        fix = estimate(frames) if fuse is None else fuse(file.read(block, device)[0] for block in file.blocks())[0]
+    title = f"{literal(path.name)}, frame {frame}{'' if fuse is None else ', with the fused fix'}"
+    return plot_frame(prepare(frames), fix, truth, title=title)
+
+
 def track_files(
     sources: list[Path],
     prepare: Callable[[Frames], Frames],
@@ -89,17 +111,13 @@ def track_files(
     paths, sketch = _paths_to_read(sources, out, overwrite), None
     if plot is not None:
         # Matplotlib takes a while to import.
-        from torchleo.core.plotting import save_figure
-        from torchleo.fusion.tracking.drawing import Sketch
+        from torchleo.core.plotting import check_picture_path, save_figure
+        from torchleo.pictures.track import Sketch
 
-        refuse_existing(plot, overwrite)
+        check_picture_path(plot, overwrite)
         sketch = Sketch()
     with contextlib.ExitStack() as stack, progress_bar("frames") as progress:
-        output, done = sys.stdout, 0
-        if out is not None:
-            output = stack.enter_context(
-                stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline="")
-            )
+        output, as_json, done = _output(stack, out, overwrite), _is_json(as_json, out), 0
         parts: Iterable[tuple[_Block, Fix]] = _filtered(paths, layout, prepare, tracker, progress)
         if smooth:
             blocks, fix = [block for block, _ in parts], tracker.smoothed()
@@ -155,6 +173,16 @@ def _filtered(
                 yield _Block(path, block.start, time, user, position, setup.ris_position[0].numpy()), fix
                 progress(done + block.stop, done + len(file))
             done += len(file)
+
+
+def _output(stack: contextlib.ExitStack, out: Path | None, overwrite: bool) -> TextIO:
+    if out is None:
+        return sys.stdout
+    return stack.enter_context(stack.enter_context(atomic_path(out, overwrite)).open("w", encoding="utf-8", newline=""))
+
+
+def _is_json(asked: bool, out: Path | None) -> bool:
+    return asked or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
 
 
 def _paths_to_read(sources: list[Path], out: Path | None, overwrite: bool) -> list[Path]:

@@ -25,7 +25,7 @@ COLUMN, PAGE = 3.5, 7.16
 BLUE, GREEN, ORANGE, PINK, RED, SKY = "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9"
 _TEXT_POINTS, _NOTE_POINTS = 8.0, 7.0
 # A letter's mean width over its height, with room to spare.
-_LETTER_WIDTH = 0.55
+_LETTER_WIDTH = 0.53
 
 Keys = Mapping[str, Artist]
 """The entries of a legend, by their labels."""
@@ -67,11 +67,13 @@ def new_panels(count: int, height: float = 2.3) -> tuple[Figure, list[Axes]]:
     return figure, panels[:count]
 
 
-def given_axes(ax: Any) -> list[Axes]:
-    """A user's `ax` as a list."""
+def given_axes(ax: Any, count: int, advice: str = "") -> list[Axes]:
+    """A user's `ax` as a list of so many."""
     panels = list(np.ravel(np.asarray(ax, object)))
     if not panels or not all(isinstance(one, Axes) for one in panels):
         raise InputError(f"ax must be Matplotlib axes, or a list of them, not {ax!r:.60}")
+    if len(panels) != count:
+        raise InputError(f"this figure has {count} panel{'' if count == 1 else 's'}, and ax has {len(panels)}{advice}")
     return panels
 
 
@@ -113,7 +115,7 @@ def annotate(figure: Figure, keys: Keys, notes: Sequence[str] = (), title: str |
 
     def inches(artist: Artist) -> np.ndarray:
         with quiet_about_glyphs():
-            return artist.get_window_extent(renderer).size / figure.dpi
+            return np.divide(artist.get_window_extent(renderer).size, figure.dpi)
 
     if notes:
         lines = wrapped(" ".join(notes), _NOTE_POINTS)
@@ -131,7 +133,7 @@ def annotate(figure: Figure, keys: Keys, notes: Sequence[str] = (), title: str |
             frameon=False,
             fontsize=_NOTE_POINTS,
             columnspacing=1.2,
-            handlelength=2.6,
+            handlelength=2.3,
             borderaxespad=0,
         )
         if (size := inches(legend))[0] <= width or columns == 1:
@@ -143,6 +145,17 @@ def annotate(figure: Figure, keys: Keys, notes: Sequence[str] = (), title: str |
     figure.set_size_inches(width, height + below)
     figure.set_layout_engine("constrained", rect=(0, below / (height + below), 1, height / (height + below)))
     return figure
+
+
+def annotate_given(panels: Sequence[Axes], title: str | None) -> Figure:
+    """On a user's own axes: a legend in the first, and any title. The figure's size and layout stay theirs."""
+    if keys := legend_keys(panels):
+        panels[0].legend(list(keys.values()), list(keys), fontsize="small")
+    if title and len(panels) == 1:
+        panels[0].set_title(title)
+    elif title:
+        figure_of(panels[0]).suptitle(title)
+    return figure_of(panels[0])
 
 
 def literal(text: str) -> str:

@@ -65,8 +65,8 @@ def evaluate(
             learned and prior, less those that need a prior or a grid that the scenario does not give.
             On a sequence a trial is a user, and the default is ml with "filter" and "smoother" of `track`.
             There are also "learned-filter" and "learned-smoother". To compare networks, list their weights files.
-        snr_db: the levels, in place of the scenario's: the whole frame's signal energy over one sample's noise variance.
-            At a fixed SNR, more symbols or a stronger link add no energy.
+        snr_db: the levels, in place of the scenario's. An SNR is the whole frame's signal energy over one
+            sample's noise variance. At a fixed SNR, more symbols or a stronger link add no energy.
         tx_power_dbm: or the levels as transmit powers, from which the link budget gives the SNR.
         trials: the frames at each level, in place of the scenario's number.
         seed: chooses the frames. Frame i of a seed is always the same.

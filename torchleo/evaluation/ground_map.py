@@ -6,15 +6,27 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from torchleo.bounds.crlb import setup_bound
 from torchleo.core.devices import block_size
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import literal, new_figure
+from torchleo.core.log_axes import label_plainly
+from torchleo.core.plotting import (
+    COLUMN,
+    PAGE,
+    RED,
+    add_colour_bar,
+    annotate,
+    legend_keys,
+    literal,
+    new_figure,
+    set_panel_title,
+)
 from torchleo.core.text import rows_of
+from torchleo.evaluation.labels import estimator_name
 from torchleo.locating import Estimator
 from torchleo.scenario.scenario import Scenario
 from torchleo.simulator.pilots import grid_of, pilots_of
@@ -101,40 +113,38 @@ def map_ground(
     return GroundMap(scenario, snr_db, x, y, height, satellite, values[0], values[1] if estimator else None)
 
 
-def map_figure(found: GroundMap, estimator: str | None) -> Figure:
+def map_figure(found: GroundMap, estimator: str | None, title: bool = True) -> Figure:
     """Heat maps on one colour scale, with the RIS and the direction of the satellite."""
-    layers = {"Position bound": found.bound}
+    layers = {"Position bound (CRLB)": found.bound}
     if found.error is not None:
-        layers[f"RMSE of {literal(estimator or '')}"] = found.error
-    figure, panels = new_figure(1, len(layers), size=(1.4 + 4.0 * len(layers), 5.2))
+        layers[f"RMSE: {literal(estimator_name(estimator or ''))}"] = found.error
+    figure, panels = new_figure(1, len(layers), size=(COLUMN, 3.6) if len(layers) == 1 else (0.85 * PAGE, 3.6))
     finite = np.concatenate([values[np.isfinite(values)] for values in layers.values()])
-    low, high = np.quantile(finite, [0.0, 0.99]) if len(finite) else (1.0, 10.0)
+    # A few cells with outliers would otherwise take up most of the colours.
+    low, high = np.quantile(finite, [0.0, 0.97]) if len(finite) else (1.0, 10.0)
     scale = LogNorm(max(low, 1e-9), max(high, 1.01 * low, 2e-9))
-    centre = np.array(found.scenario.ris.position[:2])
-    reach = 0.2 * max(np.ptp(found.x), np.ptp(found.y))
+    for axes, (name, values) in zip(panels, layers.items(), strict=True):
+        mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
+        _mark_geometry(axes, found)
+        axes.set(xlabel="x, east (m)", ylabel="y, north (m)", aspect="equal")
+        axes.label_outer()
+        set_panel_title(axes, name)
+    label_plainly(add_colour_bar(mesh, panels, "Position error (m)", extend="max").yaxis)
+    heading = f"{literal(found.scenario.name)} at {found.snr_db:g} dB, {found.height:g} m above the ground"
+    return annotate(figure, legend_keys(panels), title=heading if title else None)
+
+
+def _mark_geometry(axes: Axes, found: GroundMap) -> None:
+    centre, reach = np.array(found.scenario.ris.position[:2]), 0.2 * max(np.ptp(found.x), np.ptp(found.y))
+    for ris in found.scenario.surfaces:
+        along = found.scenario.with_only(ris).ris_rotation[:2, 0]
+        axes.plot(*(ris.position[:2] + 0.3 * reach * np.outer([-1, 1], along)).T, color=RED, linewidth=3, label="RIS")
     level = np.hypot(*found.satellite[:2])
     tip = centre + reach * found.satellite[:2] / max(level, 1e-9)
     outline = [patheffects.withStroke(linewidth=2.5, foreground="white")]
-    for axes, (title, values) in zip(panels, layers.items(), strict=True):
-        mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
-        for index, ris in enumerate(found.scenario.surfaces):
-            place, along = ris.position[:2], found.scenario.with_only(ris).ris_rotation[:2, 0]
-            name = f"RIS {index + 1}" if index else "RIS"
-            axes.plot(*(place + 0.3 * reach * np.outer([-1, 1], along)).T, color="#D55E00", linewidth=4)
-            axes.annotate(name, place, (0, -13), textcoords="offset points", ha="center", path_effects=outline)
-        axes.annotate(
-            "", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "linewidth": 1.5, "path_effects": outline}
-        )
-        label = f"satellite, {np.degrees(np.arctan2(found.satellite[2], level)):.0f}° up"
-        axes.annotate(label, tuple(tip), (4, 2), textcoords="offset points", path_effects=outline)
-        axes.update_datalim([centre - 0.5 * reach, centre + 0.5 * reach, tip])
-        axes.autoscale_view()
-        axes.set(xlabel="x (m)", ylabel="y (m)", title=title, aspect="equal")
-    bar = figure.colorbar(mesh, ax=panels, label="metres", extend="max", shrink=0.85)
-    bar.locator = LogLocator(subs=(1, 2, 3, 5, 7) if high < 30 * low else (1,))
-    bar.formatter, bar.minorformatter = FormatStrFormatter("%g"), NullFormatter()
-    figure.suptitle(
-        f"{literal(found.scenario.name)} at {found.snr_db:g} dB, {found.height:g} m above the ground",
-        fontsize=11,
-    )
-    return figure
+    axes.annotate("", tuple(tip), tuple(centre), arrowprops={"arrowstyle": "->", "path_effects": outline})
+    source = "satellite" if found.scenario.transmitter is None else "transmitter"
+    label = f"Towards the {source}, {np.degrees(np.arctan2(found.satellite[2], level)):.0f}° up"
+    axes.plot([], [], color="black", linewidth=1, label=label)
+    axes.update_datalim([centre - 0.3 * reach, centre + 0.3 * reach, tip])
+    axes.autoscale_view()

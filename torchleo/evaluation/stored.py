@@ -33,7 +33,7 @@ from torchleo.io.stored import reading
 from torchleo.scenario.scenario import Scenario
 from torchleo.scenario.tables import read_table
 
-# Version 1 promises one scenario, estimators and whole frames. 2 allows the shortcut, and 3 a swept key or no estimator.
+# Version 1 is one scenario, with estimators on whole frames. 2 allows the shortcut; 3, a swept key or no estimator.
 FORMAT_VERSION = 3
 _TABLES = ("results.csv", "results.tex", "paired.csv", "time.csv")
 _FIGURES = tuple(f"{kind}.{suffix}" for kind in KINDS for suffix in ("png", "pdf"))

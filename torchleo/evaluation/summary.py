@@ -70,7 +70,7 @@ def caveats(results: "Results") -> list[str]:
     notes = []
     if results.key not in (None, *LEVEL_KEYS) and results.scenario.sweep.tx_power_dbm is None:
         sizes = {part.scenario.radio.symbols for part in results.parts}
-        loss = "more symbols add no energy" if len(sizes) > 1 else "a stronger link or surface adds no energy"
+        loss = "more symbols add no energy" if len(sizes) > 1 else "a stronger link adds no energy"
         notes.append(f"The whole frame's SNR is fixed, so {loss}; fix the transmit power to count it.")
     return notes + (["Made by the shortcut: no frames, and acquisition never fails."] if results.shortcut else [])
 

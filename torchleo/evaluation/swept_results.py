@@ -24,7 +24,8 @@ class SweptResults(Results):
     def of(cls, key: str, values: Sequence[Value], parts: Sequence[Results]) -> "SweptResults":
         """From the results at each value."""
         shared = {field.name: getattr(parts[0], field.name) for field in dataclasses.fields(Results)}
-        return cls(**shared | {"frames": _joined(parts)}, _key=key, _values=tuple(values), _parts=tuple(parts))
+        shared["frames"] = _joined(parts)
+        return cls(**shared, _key=key, _values=tuple(values), _parts=tuple(parts))
 
     @property
     def key(self) -> str:

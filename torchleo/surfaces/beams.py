@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchleo.core.plotting import literal, new_figure
+from torchleo.core.plotting import COLUMN, RED, annotate, legend_keys, literal, new_figure, set_panel_title
 from torchleo.core.streams import Stream
 from torchleo.estimators.correlation import array_energy, autocorrelation
 from torchleo.estimators.prior import PositionPrior
@@ -32,10 +32,10 @@ def beams_figure(scenario: Scenario, designed: SteeredProfile) -> Figure:
     frequency = setup.spatial_frequency(cosines_of(directions).flatten(0, 1)[None])
     users = PositionPrior.of(setup).quantiles(stream.uniform("users", _USERS, 3)[0])
     azimuths, elevations = (angle.rad2deg().numpy() for angle in angles(cast_rays(setup, users).departure[0]))
-    layers = {"Mean of all symbols; dots are users": profile}
+    layers = {"Mean of all symbols": profile}
     layers |= {f"Symbol {index}": profile[:, index : index + 1] for index in range(_SINGLE_SYMBOLS)}
 
-    figure, panels = new_figure(2, 2, size=(8.6, 7.6))
+    figure, panels = new_figure(2, 2, size=(COLUMN, 3.9))
     for axes, (title, rows) in zip(panels, layers.items(), strict=True):
         gain = array_energy(autocorrelation(rows, setup.ris_shape), frequency) / (rows.shape[1] * elements)
         image = axes.imshow(
@@ -45,11 +45,14 @@ def beams_figure(scenario: Scenario, designed: SteeredProfile) -> Figure:
             vmin=_FLOOR_DB,
             vmax=10 * math.log10(elements),
         )
-        axes.set(xlabel="azimuth (degrees)", ylabel="elevation (degrees)")
-        axes.set(xticks=range(0, 181, 45), yticks=range(-90, 91, 45))
-        axes.set_title(title, fontsize=10)
-    panels[0].scatter(azimuths, elevations, s=2, color="#D55E00", linewidths=0)
-    figure.colorbar(image, ax=panels, label="array gain over that of random profiles (dB)", extend="min", shrink=0.7)
+        axes.set(xlabel="Azimuth (°)", ylabel="Elevation (°)", xticks=range(0, 181, 45), yticks=range(-90, 91, 45))
+        axes.label_outer()
+        set_panel_title(axes, title)
+    panels[0].scatter(azimuths, elevations, s=1, color=RED, linewidths=0)
+    panels[0].plot([], [], ".", color=RED, label="Users")
+    bar = figure.colorbar(image, ax=panels, extend="min", location="bottom", aspect=30)
+    bar.set_label("Array gain over that of random profiles (dB)", fontsize=axes.xaxis.label.get_fontsize())
+    bar.ax.tick_params(labelsize=axes.xaxis.label.get_fontsize())
     about = ", about one rough fix" if designed.towards_rough_fix else ""
-    figure.suptitle(f"Beams designed for {literal(scenario.name)}{about}, in the surface's own angles", fontsize=11)
-    return figure
+    title = f"Beams designed for {literal(scenario.name)}{about}"
+    return annotate(figure, legend_keys(panels), ["The angles are the surface's own."], title)

@@ -46,7 +46,7 @@ def evaluate(
         ),
     ] = False,
     latex: Annotated[bool, typer.Option("--latex", help="Print the table as LaTeX.")] = False,
-    titles: Annotated[bool, typer.Option(help="Whether the figures have titles.")] = True,
+    titles: shared.Titles = True,
 ) -> None:
     """Compare estimators with the bound: a table, figures and results.csv.
 

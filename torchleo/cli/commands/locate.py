@@ -35,9 +35,7 @@ def locate(
     ] = None,
     layout: shared.Layout = None,
     as_json: shared.AsJson = False,
-    out: Annotated[
-        Path | None, typer.Option(help="A file in place of standard output; JSON lines if it ends in .jsonl.")
-    ] = None,
+    out: shared.RowsOut = None,
     assignments: shared.Assignments = None,
     device: shared.Device = None,
     overwrite: shared.Overwrite = False,
@@ -46,6 +44,11 @@ def locate(
     ] = False,
     cfo_walk_ppb: shared.CfoWalk = None,
     range_sigma: shared.RangeSigma = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="A .png, .pdf or .svg of one frame: its scene, delay profile, direction map and fix."),
+    ] = None,
+    plot_frame: Annotated[int | None, typer.Option(help="Which frame of the first file. Default: 0.")] = None,
 ) -> None:
     """Print a fix for each frame, reading a few at a time.
 
@@ -54,13 +57,16 @@ def locate(
     """
     if assignments and scenario is None:
         raise InputError("--set changes a scenario, so it needs --scenario")
+    if plot_frame is not None and plot is None:
+        raise InputError("--plot-frame goes with --plot")
     if fuse and max_speed:
         raise InputError("--fuse is for a user who stands still; leave out --max-speed")
     allowances = shared.clock_allowances(fuse, cfo_walk_ppb, range_sigma)
     settings = None if scenario is None else shared.load_scenario(scenario, assignments)
     from torchleo import locating
-    from torchleo.cli.streaming import locate_files
+    from torchleo.cli.streaming import locate_files, plot_first_file
     from torchleo.core.devices import resolve_device
+    from torchleo.core.processes import is_first_process
     from torchleo.fusion import clock, fusing, methods
     from torchleo.signal.setup import Search
     from torchleo.surfaces.calibration.result import Calibration
@@ -75,27 +81,28 @@ def locate(
     surface = None if calibration is None else Calibration.load(calibration)
     if calibration is not None and out is not None and out.exists() and out.samefile(calibration):
         raise InputError(f"{out} is the calibration to read")
-    as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
+    if plot is not None:
+        # Matplotlib takes a while to import.
+        from torchleo.core.plotting import check_picture_path, save_figure
+
+        check_picture_path(plot, overwrite)
+
+    def prepare(frames: "Frames") -> "Frames":
+        setup = frames.setup if surface is None else surface.apply(frames.setup)
+        return frames.replace(setup=locating.prepared(setup, settings, **given))
 
     def estimate(frames: "Frames") -> "Fix":
-        setup = frames.setup if surface is None else surface.apply(frames.setup)
-        setup = locating.prepared(setup, settings, **given)
-        fix = chosen(frames.replace(setup=setup))
-        locating.warn_of_clocks_past_limits(fix, setup)
+        fix = chosen(frames := prepare(frames))
+        locating.warn_of_clocks_past_limits(fix, frames.setup)
         return fix
 
     def fused(blocks: Iterator["Frames"]) -> fusing.Reported:
         options = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path, "checkpoint": checkpoint, **allowances}
         return fusing.fuse(blocks, estimator, return_report=True, scenario=settings, calibration=surface, **options)
 
-    if not locate_files(
-        files,
-        estimate,
-        layout,
-        resolve_device(device),
-        as_json,
-        out,
-        overwrite,
-        fused if fuse else None,
-    ):
+    where, fusion = resolve_device(device), fused if fuse else None
+    whole = locate_files(files, estimate, layout, where, as_json, out, overwrite, fusion)
+    if plot is not None and is_first_process():
+        save_figure(plot_first_file(files, plot_frame or 0, prepare, estimate, fusion, layout, where), plot, overwrite)
+    if not whole:
         raise typer.Exit(2)

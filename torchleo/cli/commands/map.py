@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from torchleo.cli import shared
-from torchleo.core.errors import InputError
 from torchleo.core.text import csv_text, printable
 
 
@@ -30,24 +29,23 @@ def ground_map(
     assignments: shared.Assignments = None,
     device: shared.Device = None,
     overwrite: shared.Overwrite = False,
+    titles: shared.Titles = True,
 ) -> None:
     """Draw the position bound over the ground that user.x and user.y span."""
     settings = shared.load_scenario(scenario, assignments)
     from torchleo.core.atomic import refuse_existing, write_text
     from torchleo.core.devices import resolve_device
-    from torchleo.core.plotting import save_figure
+    from torchleo.core.plotting import check_picture_path, save_figure
     from torchleo.evaluation.ground_map import map_figure, map_ground
     from torchleo.locating import choose
 
-    if out.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"{out}: the name must end in .png, .pdf or .svg")
-    for path in (out, out.with_suffix(".csv")):
-        refuse_existing(path, overwrite)
+    check_picture_path(out, overwrite)
+    refuse_existing(out.with_suffix(".csv"), overwrite)
     chosen = choose(estimator, checkpoint) if estimator or checkpoint else None
     points = (12 if chosen else 40) if points is None else points
     trials = (12 if chosen else 4) if trials is None else trials
     with shared.progress_bar("frames") as progress:
         found = map_ground(settings, snr_db, points, trials, chosen, seed, resolve_device(device), progress)
-    save_figure(map_figure(found, estimator or "learned"), out, overwrite)
+    save_figure(map_figure(found, estimator or "learned", titles), out, overwrite)
     write_text(out.with_suffix(".csv"), csv_text(found.rows()), overwrite)
     print(printable(str(out)))

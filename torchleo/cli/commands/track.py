@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from torchleo.cli import shared
-from torchleo.core.errors import InputError
 
 if TYPE_CHECKING:
     from torchleo.signal.frames import Frames
@@ -37,15 +36,11 @@ def track(
     checkpoint: shared.Checkpoint = None,
     layout: shared.Layout = None,
     as_json: shared.AsJson = False,
-    out: Annotated[
-        Path | None, typer.Option(help="A file in place of standard output; JSON lines if it ends in .jsonl.")
-    ] = None,
+    out: shared.RowsOut = None,
     device: shared.Device = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Print a fix with a velocity for each frame of users who move, reading a few frames at a time."""
-    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"{plot}: the name must end in .png, .pdf or .svg")
     from torchleo.cli.streaming import track_files
     from torchleo.core.devices import resolve_device
     from torchleo.core.processes import is_first_process
@@ -69,5 +64,4 @@ def track(
 
     # Each frame needs the one before it, so processes cannot share a track.
     if is_first_process():
-        as_json = as_json or (out is not None and out.suffix.lower() in (".json", ".jsonl"))
         track_files(files, prepare, tracker, smooth, layout, as_json, out, plot, overwrite)

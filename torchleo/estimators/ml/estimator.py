@@ -47,11 +47,17 @@ def maximum_likelihood(snapshot: Snapshot) -> Fix:
     return nan_where_not_finite(solve(snapshot, Iterations()).fix)
 
 
-def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
-    """Remove what no model holds, fit the paths, and turn their fit into a position."""
+def ready_to_search(snapshot: Snapshot) -> tuple[Snapshot, list[DirectionGrid], Tensor]:
+    """The snapshot without what no model holds; each surface's directions; and the energy of the phase's drift."""
     snapshot = snapshot.replace(setup=snapshot.setup.for_estimation())
     directions = [DirectionGrid(one) for one in snapshot.setup.surfaces]
     snapshot, drift_energy = without_phase_drift(synchronised_to_ris_if_blocked(snapshot, directions))
+    return snapshot, directions, drift_energy
+
+
+def solve(snapshot: Snapshot, iterations: Iterations) -> Solution:
+    """Remove what no model holds, fit the paths, and turn their fit into a position."""
+    snapshot, directions, drift_energy = ready_to_search(snapshot)
     several = bool(snapshot.setup.further_surfaces)
 
     def fit_alone(view: Snapshot, surface: int = 0) -> Fits:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Letters of tick labels that fit along a column.
 _LETTERS = 40
+# So few values, such as powers of two, make better ticks than round numbers do.
+_MOST_OWN_TICKS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,20 +80,22 @@ class Abscissa:
         log_steps, steps = np.diff(np.log(places)), np.diff(places)
         return bool(places[-1] >= 4 * places[0] and log_steps.std() / log_steps.mean() < steps.std() / steps.mean())
 
-    def apply(self, axes: Axes, labelled: bool = True) -> None:
-        """Set the scale, the label and the ticks."""
-        axes.set(xscale="log" if self.logarithmic else "linear", xlabel=literal(str(self.label)) if labelled else "")
+    def apply(self, axes: Axes, below: bool = True, above: bool = True) -> None:
+        """Set the scale and the ticks; the label if `below`, and any bandwidths if `above`."""
+        axes.set(xscale="log" if self.logarithmic else "linear", xlabel=literal(str(self.label)) if below else "")
         if self.categories:
             axes.set_xlim(-0.5, len(self.places) - 0.5)
             axes.grid(False, axis="x")
         if self.ticks is not None:
             self._name_ticks(axes, self.ticks)
+        elif self.logarithmic and len(self.places) <= _MOST_OWN_TICKS:
+            self._name_ticks(axes, [f"{place:g}" for place in self.places])
         elif self.logarithmic:
             label_plainly(axes.xaxis)
         else:
             whole = bool((self.places % 1 == 0).all())
             axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
-        if labelled and (factor := self.bandwidth) is not None:
+        if above and (factor := self.bandwidth) is not None:
             top = axes.secondary_xaxis("top", (lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor)))
             top.set_xlabel("Bandwidth (MHz)", fontsize=axes.xaxis.label.get_fontsize())
             top.tick_params(labelsize=axes.xaxis.label.get_fontsize(), width=0.6)

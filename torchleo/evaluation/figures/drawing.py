@@ -6,7 +6,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import COLUMN, annotate, figure_of, given_axes, legend_keys, literal, new_figure, new_panels
+from torchleo.core.plotting import (
+    COLUMN,
+    annotate,
+    annotate_given,
+    figure_of,
+    given_axes,
+    legend_keys,
+    literal,
+    new_figure,
+    new_panels,
+)
 from torchleo.core.text import suggestion
 from torchleo.evaluation.figures.choice import Choice
 from torchleo.evaluation.figures.errors import draw_errors, draw_parameters
@@ -32,27 +42,17 @@ def draw(choice: Choice, kind: str, ax: Any, title: str | bool, notes: bool) -> 
         raise InputError(f"these results have no figure {kind!r}; {suggestion(str(kind), kinds_of(results))}")
 
     def panels(count: int) -> list[Axes]:
-        drawn.extend(_new_panels(kind, count) if ax is None else given_axes(ax))
-        if len(drawn) != count:
-            raise InputError(
-                f"this figure has {count} panel{'' if count == 1 else 's'}, and ax has {len(drawn)}; give as many, "
-                "or choose fewer by levels= or from results.parts"
-            )
+        advice = "; give as many, or choose fewer by levels= or from results.parts"
+        drawn.extend(_new_panels(kind, count) if ax is None else given_axes(ax, count, advice))
         return drawn
 
     said = [*KINDS[kind](choice, panels), *caveats(results)]
     heading = f"{literal(results.scenario.name)}, {counted_trials(results)} a point" if title is True else title or None
-    if ax is None:
-        for axes in drawn if kind in ("cdf", "time") else []:
-            axes.label_outer()
-        return annotate(figure_of(drawn[0]), legend_keys(drawn), said if notes else [], heading)
-    if legend_keys(drawn[:1]):
-        drawn[0].legend(fontsize="small")
-    if heading and len(drawn) == 1:
-        drawn[0].set_title(heading)
-    elif heading:
-        figure_of(drawn[0]).suptitle(heading)
-    return figure_of(drawn[0])
+    if ax is not None:
+        return annotate_given(drawn, heading)
+    for axes in drawn if kind in ("cdf", "time") else []:
+        axes.label_outer()
+    return annotate(figure_of(drawn[0]), legend_keys(drawn), said if notes else [], heading)
 
 
 def _new_panels(kind: str, count: int) -> list[Axes]:

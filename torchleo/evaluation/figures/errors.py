@@ -21,7 +21,7 @@ _MOST_PANELS = 6
 _ALIKE = 0.01
 _NOTES = {
     "band": "The 95% intervals come from resampling the trials.",
-    "under crlb": "The CRLB holds for unbiased estimators; one with a prior or a limited search can pass under it.",
+    "under crlb": "An estimator can pass under the CRLB with a prior or a limited search, or by chance in few trials.",
     "under mcrb": "The misspecified bound (MCRB) holds for a receiver that fits two clean paths to the frame. "
     "An estimator that allows for echoes and flaws can pass far under it.",
     "tied": "The CRLB leaves each path's parameters free. A joint fit ties them to one user by the geometry, "
@@ -44,11 +44,11 @@ class _Drawing:
     abscissa: Abscissa
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def panel(self, axes: Axes, cuts: Sequence[Cut], quantity: str, labelled: bool = True) -> None:
+    def panel(self, axes: Axes, cuts: Sequence[Cut], quantity: str, below: bool = True, above: bool = True) -> None:
         """One cut in the estimators' colours, or several in their own."""
         choice, results, overlaid = self.choice, self.choice.results, len(cuts) > 1
         label = error_label(quantity, choice.statistic if choice.estimators else "bound")
-        looks = [{"color": colour, "marker": marker} for colour, marker in PALETTE]
+        looks: list[dict[str, Any]] = [{"color": colour, "marker": marker} for colour, marker in PALETTE]
         curves = []
         for cut, look in zip(cuts, looks, strict=False):
             for name in choice.estimators:
@@ -71,7 +71,7 @@ class _Drawing:
         if np.isfinite(axes.dataLim.intervaly).all():
             axes.set_yscale("log")
             label_plainly(axes.yaxis)
-        self.abscissa.apply(axes, labelled)
+        self.abscissa.apply(axes, below, above)
 
     def _estimators(self, axes: Axes, curves: Sequence[tuple[str, np.ndarray, dict[str, Any]]]) -> None:
         order, categories = np.argsort(self.abscissa.places), self.abscissa.categories
@@ -105,7 +105,11 @@ class _Drawing:
             ends = (places[:, None] + [-0.4, 0.4, np.nan]).ravel()
             axes.plot(ends, shown.repeat(3), color=look["color"], **line)
         else:
-            marks = {"marker": look["marker"] if marked else "", "markersize": 3, "markevery": len(places) // 16 + 1}
+            marks: dict[str, Any] = {
+                "marker": look["marker"] if marked else "",
+                "markersize": 3,
+                "markevery": len(places) // 16 + 1,
+            }
             axes.plot(places, shown, color=look["color"], **line, **marks)
         legend = self.choice.name(name, BOUND_LEGENDS.get(name, BOUND_NAMES[name]))
         if legend not in axes.get_legend_handles_labels()[1]:
@@ -127,14 +131,16 @@ class _Drawing:
                 self.notes[bound] = _NOTES[f"under {bound}"]
 
     def said(self, cuts: Sequence[Cut], quantity: str) -> list[str]:
-        """The notes, with one for each estimator whose curve is that of another."""
+        """The notes, with one for each group of estimators whose curves coincide."""
         choice, points = self.choice, np.concatenate([cut.points for cut in cuts])
         curves = {name: choice.results.column(choice.statistic, name, quantity)[points] for name in choice.estimators}
-        alike = []
-        for index, (name, curve) in enumerate(curves.items()):
-            twins = (one for one in list(curves)[:index] if np.allclose(curves[one], curve, _ALIKE, 0))
-            if np.isfinite(curve).any() and (twin := next(twins, None)) is not None:
-                alike.append(f"{choice.name(name)} and {choice.name(twin)} agree within 1% here.")
+        groups: dict[str, list[str]] = {}
+        for name, curve in curves.items():
+            twins = (one for one in groups if np.isfinite(curve).any() and np.allclose(curves[one], curve, _ALIKE, 0))
+            groups.setdefault(next(twins, name), []).append(choice.name(name))
+        alike = [
+            f"{', '.join(names[:-1])} and {names[-1]} agree within 1% here." for names in groups.values() if names[1:]
+        ]
         return [*self.notes.values(), *alike]
 
 
@@ -164,7 +170,7 @@ def draw_parameters(choice: Choice, panels: Panels) -> list[str]:
         spread(cuts, len(PALETTE)) if len(choice.estimators) <= 1 else cuts[-1:],
     )
     for index, (axes, quantity) in enumerate(zip(panels(len(QUANTITY_LABELS)), QUANTITY_LABELS, strict=True)):
-        drawing.panel(axes, shown, quantity, labelled=abscissa.bandwidth is None or index >= 6)
+        drawing.panel(axes, shown, quantity, below=index >= 6, above=index < 3)
     return [*_held(shown), *drawing.notes.values()]
 
 

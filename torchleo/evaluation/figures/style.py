@@ -37,7 +37,7 @@ BOUND_LINES: dict[str, Any] = {
     "filter_bound": (0, (5, 1.5, 1, 1.5)),
     "smoother_bound": (0, (1, 1.5)),
 }
-BOUND_LEGENDS = {"mcrb": "MCRB, if the effects are ignored"}
+BOUND_LEGENDS = {"mcrb": "MCRB (effects ignored)"}
 # The share of a panel's range that a line covers.
 _LINE_SHARE = 0.012
 
@@ -68,7 +68,8 @@ def layers(curves: Sequence[np.ndarray]) -> list[dict[str, Any]]:
             if np.mean(np.abs(logs[under] - logs[over]) <= reach) >= 1 / 3:
                 depths[under] = max(depths[under], depths[over] + 1)
     hollow = {"fillstyle": "none", "markeredgewidth": 0.8}
-    return [{"linewidth": 1.0 + 1.1 * depth, "markersize": 4 + 1.8 * depth, **hollow} for depth in depths]
+    step = min(1.1, 3 / max([1, *depths]))
+    return [{"linewidth": 1 + step * depth, "markersize": 4 + 1.6 * step * depth, **hollow} for depth in depths]
 
 
 def drawable(values: np.ndarray) -> np.ndarray:

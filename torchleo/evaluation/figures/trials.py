@@ -1,6 +1,6 @@
 """What lies within one level: the error's distribution over the trials, and its course along a sequence."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def draw_cdf(choice: Choice, panels: Panels) -> list[str]:
         ranks = np.unique(np.linspace(0, len(sizes) - 1, _MOST_STEPS).round().astype(int))
         curves, shares = (label.factor * np.sort(sizes, 0)[ranks].T).clip(1e-9), (ranks + 1) / len(sizes)
         for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, layers(list(curves)), strict=True)):
-            style = styles(results.estimators)[name] | size | {"markevery": (0.04 + 0.03 * index, 0.25)}
+            style: dict[str, Any] = styles(results.estimators)[name] | size | {"markevery": (0.04 + 0.03 * index, 0.25)}
             axes.step([curve[0], *curve], [0, *shares], where="post", label=choice.name(name), **style)
         axes.set(xlabel=str(label), ylabel="Share of frames", ylim=(0, 1.02))
         if np.isfinite(sizes).any():
@@ -53,7 +53,7 @@ def draw_time(choice: Choice, panels: Panels) -> list[str]:
         curves = [drawable(label.factor * errors[:, results.estimators.index(name)]) for name in choice.estimators]
         for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, layers(curves), strict=True)):
             every = len(times) // 8 + 1
-            style = styles(results.estimators)[name] | size | {"markevery": (index % every, every)}
+            style: dict[str, Any] = styles(results.estimators)[name] | size | {"markevery": (index % every, every)}
             axes.plot(times, curve, label=choice.name(name), **style)
         for name in choice.bounds_on(choice.quantity):
             bound = label.factor * root_mean_square(results.at_steps(results.frames[name][..., quantity])[level], 0)

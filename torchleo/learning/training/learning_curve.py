@@ -3,7 +3,7 @@
 import csv
 from pathlib import Path
 
-from torchleo.core.plotting import new_figure, save_figure
+from torchleo.core.plotting import new_panels, save_figure
 
 _PANELS = {
     "validation_loss": "Negative log-likelihood",
@@ -24,7 +24,7 @@ def draw_learning_curve(logs: Path, path: Path) -> None:
                 for name in (name for name in _PANELS if row.get(name) and None not in row.values()):
                     series[name][int(row["step"]) + 1] = float(row[name])
     shown = {name: label for name, label in _PANELS.items() if series[name] or name == "validation_loss"}
-    figure, panels = new_figure(1, len(shown), size=(3.0 * len(shown), 2.8))
+    figure, panels = new_panels(len(shown))
     for axes, (name, label) in zip(panels, shown.items(), strict=True):
         steps = sorted(series[name])
         axes.plot(steps, [series[name][step] for step in steps], marker="o", markersize=3)

@@ -1,20 +1,16 @@
 """The picture of a track: the path from above, with its error ellipses."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Ellipse
 
-from torchleo.core.plotting import literal, new_figure
+from torchleo.core.plotting import annotate, literal, new_panels, set_panel_title
 from torchleo.estimators.fix import Fix, Status
+from torchleo.pictures.marks import colour_of, ellipse_95
 
-# The squared Mahalanobis distance that bounds 95% in a plane.
-_REGION_95 = -2 * math.log(0.05)
 _MOST_POINTS, _MOST_ELLIPSES, _MOST_USERS = 4096, 50, 4
-_OK, _FLAGGED = "#0072B2", "#D55E00"
+_OK, _FLAGGED = colour_of(True), colour_of(False)
 
 
 class Sketch:
@@ -41,25 +37,19 @@ class Sketch:
 
     def figure(self, title: str) -> Figure:
         """A panel for each user."""
-        columns = min(2, len(self._points))
-        rows = math.ceil(len(self._points) / columns)
-        figure, panels = new_figure(rows, columns, size=(2.5 + 5.0 * columns, 1.0 + 3.6 * rows))
-        for axes, (user, points) in zip(panels, self._points.items(), strict=False):
+        figure, panels = new_panels(len(self._points), height=2.6)
+        for axes, (user, points) in zip(panels, self._points.items(), strict=True):
             self._draw(axes, points[points[:, 0].argsort(kind="stable")])
-            axes.set_title(f"user {user:.15g}" if len(self._points) > 1 else "", fontsize=10)
-        for axes in panels[len(self._points) :]:
-            axes.set_visible(False)
-        keys = [
-            Line2D([], [], color=_OK, marker=".", label="ok, with 95% regions"),
-            Line2D([], [], color=_FLAGGED, marker=".", linestyle="", label="flagged"),
-            Line2D([], [], color="black", marker="s", linestyle="", label="RIS"),
-            Line2D([], [], color="black", marker=">", linestyle="", fillstyle="none", label="start"),
-        ]
+            set_panel_title(axes, f"User {user:.15g}" if len(self._points) > 1 else "")
+        keys = {
+            "Fix, with 95% ellipse": Line2D([], [], color=_OK, marker=".", linewidth=0.7),
+            "Flagged": Line2D([], [], color=_FLAGGED, marker=".", linestyle=""),
+            "RIS": Line2D([], [], color="black", marker="s", linestyle=""),
+            "Start": Line2D([], [], color="black", marker=">", linestyle="", fillstyle="none"),
+        }
         if any(np.isfinite(points[:, 4]).any() for points in self._points.values()):
-            keys.append(Line2D([], [], color="black", linestyle="--", linewidth=0.8, label="truth"))
-        figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
-        figure.suptitle(literal(title), fontsize=11)
-        return figure
+            keys["Truth"] = Line2D([], [], color="black", linestyle="--", linewidth=0.8)
+        return annotate(figure, keys, title=literal(title))
 
     def _draw(self, axes: Axes, points: np.ndarray) -> None:
         axes.plot(*points[:, 4:6].T, color="black", linestyle="--", linewidth=0.8, zorder=3)
@@ -69,12 +59,9 @@ class Sketch:
         colours = np.where(points[:, 1] == Status.OK, _OK, _FLAGGED)
         axes.plot(*points[:, 2:4].T, color=_OK, linewidth=0.7)
         axes.plot(*points[:1, 2:4].T, color="black", marker=">", fillstyle="none", markersize=9)
-        axes.scatter(points[:, 2], points[:, 3], s=7, c=colours, zorder=2)
+        axes.scatter(points[:, 2], points[:, 3], s=3, c=colours, zorder=2)
         every = len(points) // _MOST_ELLIPSES + 1
         for point, colour in zip(points[::every], colours[::every], strict=True):
-            variances, directions = np.linalg.eigh(point[6:10].reshape(2, 2))
-            width, height = 2 * np.sqrt(_REGION_95 * variances.clip(0))
-            angle = math.degrees(math.atan2(directions[1, 0], directions[0, 0]))
-            axes.add_patch(Ellipse(point[2:4], width, height, angle=angle, fill=False, color=colour, linewidth=0.5))
-        axes.set(xlabel="East (m)", ylabel="North (m)")
+            axes.add_patch(ellipse_95(point[2:4], point[6:10].reshape(2, 2), color=colour, linewidth=0.5))
+        axes.set(xlabel="x, east (m)", ylabel="y, north (m)")
         axes.set_aspect("equal", adjustable="datalim")
