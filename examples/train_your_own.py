@@ -49,6 +49,5 @@ if __name__ == "__main__":
 
     network = Mine()
     safetensors.torch.load_model(network, "mine.safetensors")
-    results = torchleo.evaluate(scenario, [network, "ml", "prior"], snr_db=60, trials=min(steps, 100), device="cpu")
-    for name in results.estimators:
-        print(f"{name:6} position RMSE {results.column('rmse', name)[0]:.2f} m")
+    results = torchleo.evaluate(scenario, [network, "bayes", "prior"], snr_db=60, trials=min(steps, 100), device="cpu")
+    print(results)

@@ -1,5 +1,6 @@
 """Files that users have stored open whole, and keep their meaning. tests/data/README.md lists them."""
 
+import csv
 import functools
 import json
 import tomllib
@@ -178,3 +179,18 @@ def test_regression_weights_of_version_2_give_the_fixes_that_they_gave():
     assert fix.reasons == stored["reasons"]
     np.testing.assert_allclose(fix.position, stored["position"], atol=5e-3)
     np.testing.assert_allclose(fix.covariance.diagonal(dim1=1, dim2=2), stored["variances"], rtol=0.02)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_stored_results_give_their_own_tables_again(version):
+    folder = DATA / f"v{version}" / "results"
+    results = torchleo.Results.load(folder)
+    assert json.loads((folder / "run.json").read_text())["format_version"] == version
+    assert (results.shortcut, results.key) == (version == 2, "effects.failed_pixels" if version == 3 else None)
+    for path in folder.glob("*.csv"):
+        with path.open(newline="", encoding="utf-8") as file:
+            stored = list(csv.DictReader(file))
+        for old, new in zip(stored, results.over_time if path.stem == "time" else results.rows, strict=True):
+            for name, text in old.items():
+                expected = text if isinstance(new[name], str) else pytest.approx(float(text or "nan"), 1e-9, 0, True)
+                assert new[name] == expected, name

@@ -27,12 +27,6 @@ def assert_same_results(first, second):
             )
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes seconds. The runs that go without this check it."""
-    monkeypatch.setattr("torchleo.evaluation.folder.save_figure", lambda figure, path, overwrite: path.touch())
-
-
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     out = tmp_path_factory.mktemp("results")
@@ -152,9 +146,7 @@ def test_a_killed_run_resumes_where_it_stopped(finished, tmp_path, capsys, monke
 
 
 @pytest.mark.slow
-def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {})
-
+def test_a_job_resumes_though_scenarios_have_gained_keys_since(tmp_path, no_figures):
     def interrupt(done, total):
         if done:
             raise KeyboardInterrupt

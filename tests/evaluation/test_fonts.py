@@ -57,13 +57,13 @@ def test_installed_fonts_draw_the_letters_that_the_usual_one_lacks(installed, tm
 
 
 def test_without_such_a_font_a_comparison_warns_once(installed, tmp_path, monkeypatch):
-    def names_alone(results):
+    def names_alone(results, kind, title):
         figure = Figure(figsize=(1, 1))
         figure.suptitle(f"{results.scenario.name} {results.estimators[0]}")
         return figure
 
     # The real figures take seconds to draw.
-    monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {"rmse": names_alone, "cdf": names_alone})
+    monkeypatch.setattr(torchleo.Results, "plot", names_alone)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         torchleo.evaluate(small("street", {"name": "屋上"}), {"छत": "prior"}, snr_db=60, trials=2, out=tmp_path)

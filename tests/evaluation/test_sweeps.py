@@ -58,8 +58,7 @@ def test_the_shortcut_agrees_with_whole_frames_in_distribution():
     assert short.column("rmse", "ml")[1] == pytest.approx(long.column("rmse", "ml")[1], rel=0.25)
 
 
-def test_the_shortcut_leaves_out_paper_and_is_recorded(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torchleo.evaluation.folder._FIGURES", {})
+def test_the_shortcut_leaves_out_paper_and_is_recorded(tmp_path, capsys, monkeypatch, no_figures):
     monkeypatch.setattr("torchleo.simulator.levels.render_frames", None)
     arguments = ["--shortcut", "--snr-db", 60, "--trials", 1, "--out", tmp_path, *SMALL_FLAGS]
     assert "acquisition never fails" in command(capsys, "evaluate", *arguments)[1]

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 import matplotlib
 import numpy as np
 from matplotlib import font_manager
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # From the finest to the coarsest, the multiples of each power of ten that may have a tick.
 _MULTIPLES = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 _FEWEST_TICKS = 3
+# Matplotlib allows each tick three times the font's height, and a digit is 0.64 of that wide.
+_LETTERS_IN_A_SPACE = 4.7
 
 
 class _RoundNumbers(Locator):
@@ -26,7 +28,19 @@ class _RoundNumbers(Locator):
         low, high = sorted(self.axis.get_view_interval())
         if not 0 < low < high < math.inf:
             return []
-        room, decades = max(2, min(9, self.axis.get_tick_space())), math.log10(high / low)
+        space = self.axis.get_tick_space()
+        ticks = self._candidates(low, high, room=max(2, min(9, space)))
+        # Side by side, long labels need more room than short ones.
+        while isinstance(self.axis, XAxis) and len(ticks) > 1:
+            letters = max(map(len, _PlainNumbers().format_ticks(ticks))) + 1
+            if np.diff(np.log(ticks)).min() / math.log(high / low) * space * _LETTERS_IN_A_SPACE >= letters:
+                break
+            ticks = ticks[::2]
+        return ticks
+
+    @staticmethod
+    def _candidates(low: float, high: float, room: int) -> list[float]:
+        decades = math.log10(high / low)
         powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
 
         def within(ticks: np.ndarray) -> list[float]:

@@ -121,7 +121,7 @@ def map_figure(found: GroundMap, estimator: str | None, title: bool = True) -> F
     figure, panels = new_figure(1, len(layers), size=(COLUMN, 3.6) if len(layers) == 1 else (0.85 * PAGE, 3.6))
     finite = np.concatenate([values[np.isfinite(values)] for values in layers.values()])
     # A few cells with outliers would otherwise take up most of the colours.
-    low, high = np.quantile(finite, [0.0, 0.97]) if len(finite) else (1.0, 10.0)
+    low, high = np.quantile(finite, [0.0, 0.98]) if len(finite) else (1.0, 10.0)
     scale = LogNorm(max(low, 1e-9), max(high, 1.01 * low, 2e-9))
     for axes, (name, values) in zip(panels, layers.items(), strict=True):
         mesh = axes.pcolormesh(found.x, found.y, np.minimum(values, 1e30), norm=scale, cmap="viridis", rasterized=True)
