@@ -69,10 +69,12 @@ def test_the_bounds_alone_render_no_frame_and_equal_those_beside_estimators(monk
 
 @pytest.mark.slow
 def test_a_joint_fit_meets_the_tied_bound_far_under_the_free_one():
-    results = torchleo.evaluate(small(), "ml", snr_db=70, trials=200, shortcut=True)
-    rmse, tied, free = (results.column(name, "ml", "ris_doppler")[0] for name in ("rmse", "crlb_tied", "crlb"))
-    # 200 trials leave about 5% of scatter.
-    assert rmse == pytest.approx(tied, rel=0.2) and free > 10 * tied
+    results = torchleo.evaluate(small(), ["ml", "bayes"], snr_db=[70, 100], trials=200, shortcut=True)
+    tied, free = results.bound("crlb_tied", "ris_doppler"), results.bound("crlb", "ris_doppler")
+    assert (free > 10 * tied).all()
+    for name in results.estimators:
+        # 200 trials leave about 5% of scatter.
+        assert results.column("rmse", name, "ris_doppler") == pytest.approx(tied, rel=0.2, abs=0), name
     assert results.bound("crlb_tied") == pytest.approx(results.bound("crlb"))
 
 

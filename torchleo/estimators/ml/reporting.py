@@ -29,6 +29,7 @@ from torchleo.model.state import (
     RATES,
     RIS_DELAY,
     Sensitivity,
+    at_rest,
     position_of,
     sensitivity,
     state_at,
@@ -89,13 +90,18 @@ def report(fits: Fits) -> Solution:
         clock_bias_std=covariance[:, 3, 3].sqrt() / SPEED_OF_LIGHT,
         cfo_std=(covariance[:, 4, 4] + diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT,
         status=status,
-        channel=channel_parameters(snapshot, state),
+        channel=channel_parameters(snapshot, _tied(snapshot.setup, found.state)[:, 0]),
         gains=fits.best.gains[:, 0, :2] / (turned * snapshot.scale[:, None]),
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
         velocity=found.velocity[:, 0],
     )
     return Solution(**vars(fits), fix=fix, state=state)
+
+
+def _tied(setup: Setup, state: Float64[Tensor, "frames 1 state"]) -> Float64[Tensor, "frames 1 state"]:
+    """The state with the RIS path's rate at the final position. The plane-wave fit keeps that of its start."""
+    return state if setup.moving or setup.near_field or setup.further_surfaces else at_rest(setup, state)
 
 
 def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:

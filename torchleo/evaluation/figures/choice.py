@@ -107,10 +107,13 @@ class Choice:
 
     def points(self, most: int) -> list[tuple[int, int, str]]:
         """The part, the level and the title of each panel, in a figure that gives every one its own."""
-        pairs = [(part, level) for part in range(len(self.results.parts)) for level in self.levels]
+        swept = self.results.key is not None
+        # Panels that differ in both the value and the level could not be compared.
+        levels = self.levels[-1:] if swept and not self.every_level else self.levels
+        pairs = [(part, level) for part in range(len(self.results.parts)) for level in levels]
         # The weakest third of a long sweep shows only the prior.
-        weak = len(pairs) // 3 if len(pairs) > most and self.results.key is None else 0
-        shown = pairs if self.every_level and self.results.key is None else spread(pairs[weak:], most)
+        weak = len(pairs) // 3 if len(pairs) > most and not swept else 0
+        shown = pairs if self.every_level and not swept else spread(pairs[weak:], most)
         return [(*one, ", ".join(filter(None, [self.value_name(one[0]), self.level_name(one[1])]))) for one in shown]
 
 
