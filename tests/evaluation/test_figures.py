@@ -136,6 +136,9 @@ def test_categories_are_not_joined_and_two_sweeps_get_panels():
     both = swept("ris.profile", ["random", "dft"], levels=(50, 60, 70))
     assert [axes.get_title() for axes in both.plot().axes] == ["RIS profiles: random", "RIS profiles: dft"]
     assert [axes.get_title() for axes in both.plot(against="key", levels=[70, 50]).axes] == ["SNR 50 dB", "SNR 70 dB"]
+    assert [axes.get_title().replace("\n", " ") for axes in both.plot("cdf").axes] == [
+        f"RIS profiles: {name}, SNR 70 dB" for name in ("random", "dft")
+    ]
     [axes] = both.plot(estimators="ml").axes
     assert list(curves(axes)["RIS profiles: dft"].get_ydata()) == list(both.column("rmse", "ml")[3:])
 
