@@ -41,7 +41,7 @@ _COLUMNS = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results(ShownAsTable):
-    """Every frame's errors, and their statistics. docs/evaluation.md explains the columns.
+    """Every frame's errors, and their statistics. docs/results.md explains the columns.
 
     A *level* is one SNR or transmit power of the sweep, and a *trial* is one frame at that level. The nine
     *quantities* are, in order: position (m), clock_bias (s), cfo (relative to the carrier), direct_delay and

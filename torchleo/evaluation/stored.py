@@ -1,4 +1,4 @@
-"""The files of a finished comparison. docs/evaluation.md describes them."""
+"""The files of a finished comparison. docs/results.md describes them."""
 
 import contextlib
 import json
