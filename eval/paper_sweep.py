@@ -7,7 +7,10 @@ from torchleo.core.plotting import BLUE, RED, annotate, legend_keys, new_panels
 from torchleo.evaluation.labels import POWER, QUANTITY_LABELS, error_label
 
 STRATEGIES = {"paper-beam": ("beams", BLUE, "o"), "paper-random": ("random profiles", RED, "s")}
-NOTE = "Table I, 100 trials a point. The bands are 95% intervals from resampling the trials."
+NOTE = (
+    "Table I, 100 trials a point. The bands are 95% intervals from resampling the trials. Algorithm 1's estimate of "
+    "the RIS Doppler is biased, so it can pass under the CRLB, which holds for unbiased estimates."
+)
 
 
 def paper_sweep() -> None:

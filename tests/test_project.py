@@ -1,6 +1,7 @@
 """The manual's code, the examples, and the shape of the package."""
 
 import ast
+import json
 import re
 import runpy
 
@@ -70,6 +71,8 @@ def test_every_public_name_loads_and_is_in_the_manual():
 def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+    if page.with_suffix(".ipynb").exists():
+        return  # Building the site runs the notebook.
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "toml"):
         if name := re.match(r"# (\S+\.toml)", text):
@@ -77,6 +80,24 @@ def test_the_manuals_links_lead_somewhere_and_its_code_runs(page, tmp_path, monk
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)
+
+
+def test_the_notebook_is_the_tutorial():
+    page = ROOT / "docs" / "tutorial.md"
+    cells = json.loads(page.with_suffix(".ipynb").read_text(encoding="utf-8"))["cells"]
+    texts = [
+        ("```python\n{}\n```" if one["cell_type"] == "code" else "{}").format("".join(one["source"])) for one in cells
+    ]
+    assert "\n\n".join(texts) + "\n" == page.read_text(encoding="utf-8")
+
+
+def test_the_short_examples_have_at_most_ten_lines_of_public_code():
+    names = re.findall(r"`python (examples/\S+)`", (ROOT / "docs" / "evaluation.md").read_text(encoding="utf-8"))
+    assert len(names) == 5
+    for name in names:
+        text = (ROOT / name).read_text(encoding="utf-8")
+        assert sum(node.end_lineno - node.lineno + 1 for node in ast.parse(text).body[1:]) <= 10, name
+        assert set(re.findall(r"torchleo\.(\w+)", text)) <= set(torchleo.__all__), name
 
 
 @pytest.mark.filterwarnings("ignore")
