@@ -113,4 +113,5 @@ def test_scenarios_fixes_and_bounds_show_as_tables():
     frames.samples[11] = torch.nan
     fix, bound = torchleo.locate(frames), torchleo.crlb(frames, truth)
     assert "12 frames, 11 ok" in str(fix) and "8.33% non-finite samples" in fix._repr_html_()
+    assert all(one._repr_mimebundle_(include=None) == {"text/plain": str(one)} for one in (scenario, fix, bound))
     assert f"{fix.position[9, 1]:.3f}" in str(fix) and f"{bound.position[0]:.3g}" in str(bound)

@@ -98,8 +98,9 @@ class ShownAsTable:
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        # IPython would prefer a dataclass's `__repr__` to a `_repr_pretty_` here.
+        return {"text/plain": str(self)}
 
 
 def frame_table(
