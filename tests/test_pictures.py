@@ -84,6 +84,17 @@ def test_a_picture_that_cannot_be_drawn_names_the_cause(options, cause):
         torchleo.plot_scene(frames, truth[:1])
 
 
+def test_an_argument_in_the_wrong_place_is_named():
+    both = torchleo.simulate(small(), 1, 60, render=False)
+    for call, cause in (
+        (lambda: torchleo.plot_frame(*both), "fix takes Fix, not Truth"),
+        (lambda: torchleo.plot_frame(both), "frames takes Frames, not tuple"),
+        (lambda: torchleo.plot_scene("street", frame=1.5), "frame takes int"),
+    ):
+        with pytest.raises(torchleo.InputError, match=cause):
+            call()
+
+
 @pytest.mark.parametrize("fuse", [False, True])
 def test_locate_draws_the_fix_that_it_prints(fuse, tmp_path, capsys, monkeypatch):
     drawn, path = [], tmp_path / "frames.npz"
@@ -93,6 +104,8 @@ def test_locate_draws_the_fix_that_it_prints(fuse, tmp_path, capsys, monkeypatch
     printed, marks = [float(cell) for cell in out.splitlines()[-1].split(",")[3:5]], curves(drawn[0].axes[3])
     assert code == 0 and marks["Fix"].get_xydata()[0] == pytest.approx(printed, abs=1e-3)
     assert list(marks["True position"].get_xydata()[0]) == [1, 9]
+    options = ["--plot", tmp_path / "a.png", "--plot-frame", 3, "--out", tmp_path / "fixes.csv"]
+    assert "from 0 to 2" in refusal(capsys, "locate", path, *options) and not (tmp_path / "fixes.csv").exists()
 
 
 def test_the_commands_write_a_picture_and_replace_none(tmp_path, capsys):

@@ -143,6 +143,38 @@ def test_categories_are_not_joined_and_two_sweeps_get_panels():
     assert list(curves(axes)["RIS profiles: dft"].get_ydata()) == list(both.column("rmse", "ml")[3:])
 
 
+def test_each_value_is_named_with_its_own_level():
+    parts = [made({"ml": 1}, [power], "tx_power_dbm") for power in (44, 64)]
+    results = SweptResults.of("link", ["weak", "strong"], parts)
+    titles = [axes.get_title() for axes in results.plot("cdf").axes]
+    assert titles == ["link: weak, Power 44 dBm", "link: strong, Power 64 dBm"]
+    assert "Power 44, 64 dBm" in notes(results.plot())
+    for options in ({"against": "level"}, {"levels": 44}):
+        with pytest.raises(torchleo.InputError, match="a level of its own"):
+            results.plot(**options)
+
+
+def test_no_named_level_is_left_out_unsaid():
+    results = swept("radio.symbols", [32, 64], levels=range(40, 90, 5))
+    assert len(results.plot("cdf", levels=[50, 70]).axes) == 4
+    assert "8 of the 10 cases" in notes(results.plot(estimators="ml", levels=range(40, 90, 5)))
+
+
+@pytest.mark.parametrize("positions", [[[0, 10, 2], [8, 7, 2], [0, 14, 2]], [[-5, 10, 2], [1, 10, 2], [7, 10, 2]]])
+def test_positions_that_differ_in_more_than_distance_are_categories(positions):
+    [axes] = swept("user.position", list(map(str, positions)), positions).plot().axes
+    assert axes.get_xlabel() == "User's position (m)" and curves(axes)["Bayesian"].get_linestyle() == "None"
+
+
+def test_curves_that_only_cross_keep_their_width():
+    results = made({"ml": 1, "bayes": 1}, [50, 60, 70])
+    assert "wider curve" in notes(results.plot()) and "wider curve" in notes(results.plot("cdf"))
+    crossing = made({"ml": 1, "bayes": 1}, [50, 60, 70])
+    crossing.frames["errors"][1:, :, 0] *= 3
+    figure = crossing.plot(labels={"ml": "_mine"})
+    assert "wider" not in notes(figure) and curves(figure.axes[0])[" _mine"].get_linewidth() == 1
+
+
 def test_the_cdf_is_the_share_of_frames_within_each_error():
     results = made({"ml": 1}, [50, 60])
     results.frames["errors"][1, :10] = np.nan

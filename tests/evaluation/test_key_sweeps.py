@@ -2,12 +2,13 @@
 
 import csv
 import math
+import shutil
 import typing
 
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL_FLAGS, command, distance, refusal, rms, small
+from helpers import ROOT, SMALL_FLAGS, command, distance, refusal, rms, small
 
 import torchleo
 from torchleo.evaluation.labels import KEY_LABELS, key_label
@@ -84,6 +85,8 @@ def test_sequences_of_different_lengths(tmp_path, no_figures):
     assert results.bound("filter_bound")[1] > results.bound("smoother_bound")[1] > 0
     assert results.bound("crlb")[1] == pytest.approx(rms(torchleo.crlb(frames, truth).position))
     assert [row["sequence.steps"] for row in torchleo.Results.load(tmp_path).over_time] == [2, 2, 4, 4, 4, 4]
+    with pytest.raises(torchleo.InputError, match=r"use results\.parts"):
+        _ = results.magnitudes
 
 
 def test_named_values_may_be_tables_or_arrays():
@@ -95,7 +98,11 @@ def test_named_values_may_be_tables_or_arrays():
 
 
 def test_the_default_estimators_are_those_that_every_value_allows():
-    results = torchleo.evaluate(small(), sweep={"user.position": [[0, 10, 1.5], [0, 30, 1.5]]}, trials=1, shortcut=True)
+    options = {"sweep": {"user.position": [[0, 10, 1.5], [0, 30, 1.5]]}, "trials": 1, "shortcut": True}
+    with pytest.raises(torchleo.InputError, match=r"\[0, 30, 1.5\] .* no prior, which bayes needs"):
+        torchleo.evaluate(small(), ["ml", "bayes"], **options)
+    with pytest.warns(torchleo.InputWarning, match="left out"):
+        results = torchleo.evaluate(small(), **options)
     assert results.estimators == ("ml",) and results.values == ("[0, 10, 1.5]", "[0, 30, 1.5]")
 
 
@@ -123,12 +130,7 @@ def test_commas_within_one_value():
 
 
 def test_an_interrupted_sweep_goes_on_and_no_other_does(tmp_path, no_figures):
-    def interrupt(done, total):
-        if done:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        bounds({KEY: [30, 50, 70]}, out=tmp_path, progress=interrupt)
+    interrupted(scenario=small(), sweep={KEY: [30, 50, 70]}, bounds_only=True, trials=3, out=tmp_path)
     with pytest.raises(torchleo.InputError, match="another, interrupted run"):
         bounds({KEY: [30, 50, 80]}, out=tmp_path)
     counts = []
@@ -177,3 +179,64 @@ def test_every_key_that_takes_a_number_has_a_name_and_the_unit_that_it_spells():
         if (ending := key.rpartition("_")[2]) in scales and key != "link.noise_density_dbm_hz":
             assert scales[ending][label.unit] == label.factor, key
     assert str(key_label("ris3.tilt_deg")) == "RIS 3 downward tilt (°)"
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "heading", "shown"),
+    [
+        ("effects.failed_pixels", ["0", ".05", 0.1], "Failed elements (%)", ["0", "5", "10"]),
+        ("satellite.altitude", [5e5, "600000"], "Satellite altitude (km)", ["500", "600"]),
+        ("satellite.altitude", {"500000": 5e5, "high": 9e5}, "Satellite altitude", ["500000", "high"]),
+        ("ris.spacing", [[0.05, 0.06], "none"], "RIS element spacing (mm)", ["[50, 60]", "none"]),
+        ("radio.carrier_hz", [2e9, 2.000001e9], "Carrier frequency (GHz)", ["2", "2.000001"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*made no difference")
+def test_values_are_shown_in_the_unit_of_their_heading(key, values, heading, shown):
+    results = bounds({key: values}, trials=1)
+    lines = str(results).splitlines()[1 : 2 + len(shown)]
+    assert [line.split("  ")[0] for line in lines] == [heading, *shown]
+    assert results.plot().axes[0].get_xlabel() == heading
+
+
+def interrupted(**options):
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        torchleo.evaluate(**options, progress=interrupt)
+
+
+def test_a_job_does_not_go_on_with_another_estimator_under_the_same_name(tmp_path):
+    options = {"scenario": small(), "sweep": {KEY: [30, 50]}, "trials": 1, "shortcut": True, "out": tmp_path}
+    interrupted(**options, estimators={"Proposed": "ml"})
+    with pytest.raises(torchleo.InputError, match="another, interrupted run"):
+        torchleo.evaluate(**options, estimators={"Proposed": "bayes"})
+
+
+def test_a_job_does_not_go_on_with_another_orbit_file(tmp_path):
+    shutil.copy(ROOT / "examples" / "satellite.tle", tmp_path)
+    orbit = {"file": str(tmp_path / "satellite.tle"), "site": [57.69, 11.97, 40], "time": "2026-03-01T20:20:00Z"}
+    options = {"scenario": small("street", {"orbit": orbit}), "sweep": {"radio.symbols": [16, 32]}, "trials": 1}
+    options |= {"bounds_only": True, "out": tmp_path / "out"}
+    interrupted(**options)
+    with (tmp_path / "satellite.tle").open("a") as file:
+        file.write("\n")
+    with pytest.raises(torchleo.InputError, match="another, interrupted run"):
+        torchleo.evaluate(**options)
+
+
+def test_a_figure_that_fails_leaves_the_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchleo.evaluation.results.draw", None)
+    options = {"snr_db": 60, "trials": 2, "seed": np.int64(3)}
+    with pytest.raises(TypeError):
+        torchleo.evaluate(small(), {1: "prior"}, out=tmp_path, **options)
+    expected = torchleo.evaluate(small(), "prior", **options).column("rmse", "prior")
+    assert torchleo.Results.load(tmp_path).column("rmse", "1") == expected and (tmp_path / "results.csv").exists()
+
+
+def test_each_part_has_its_own_fingerprints():
+    codebook = torch.ones(64, 100, dtype=torch.complex64)
+    results = bounds({"ris.own_profile": [None, codebook]})
+    assert [part.provenance["profiles"] for part in results.parts] == results.provenance["profiles"]

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -79,6 +80,8 @@ def test_a_run_with_other_draws_is_another_run():
         return describe_run(recipe, recipe.opened(DATA))
 
     assert same_run(described(1).encode() + b" ", described(1)) and not same_run(described(1).encode(), described(2))
+    old, new = (json.dumps(json.loads(described(1)) | {"files": [[digest]]}) for digest in "ab")
+    assert same_run(described(1).encode(), new) and not same_run(old.encode(), new)
 
 
 @pytest.fixture(scope="module")

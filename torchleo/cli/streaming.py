@@ -73,6 +73,13 @@ def locate_files(
     return not failed
 
 
+def check_plot_frame(sources: list[Path], frame: int, layout: str | None) -> None:
+    """Refuse a frame that the first file lacks, before any is located."""
+    with FrameFile(path := _expanded(sources[0])[0], layout) as file:
+        if not 0 <= frame < len(file):
+            raise InputError(f"{path}: --plot-frame must be from 0 to {len(file) - 1}, not {frame}")
+
+
 def plot_first_file(
     sources: list[Path],
     frame: int,
@@ -88,8 +95,6 @@ def plot_first_file(
     from torchleo.pictures.frame import plot_frame
 
     with FrameFile(path := _expanded(sources[0])[0], layout) as file:
-        if not 0 <= frame < len(file):
-            raise InputError(f"{path}: --plot-frame must be from 0 to {len(file) - 1}, not {frame}")
         frames, truth = file.read(slice(frame, frame + 1), device)
         fix = estimate(frames) if fuse is None else fuse(file.read(block, device)[0] for block in file.blocks())[0]
     title = f"{literal(path.name)}, frame {frame}{'' if fuse is None else ', with the fused fix'}"

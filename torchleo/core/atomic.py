@@ -8,13 +8,15 @@ from pathlib import Path
 
 from torchleo.core.errors import InputError
 
+PASS_OVERWRITE = "pass --overwrite (in Python, overwrite=True)"
+
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     """Stop early, before any work is done, if `path` could not be written."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already; choose another name, or pass --overwrite")
+        raise InputError(f"{path} exists already; choose another name, or {PASS_OVERWRITE}")
 
 
 @contextlib.contextmanager

@@ -15,25 +15,23 @@ from torchleo.core.errors import InputError, InputWarning
 from torchleo.core.limits import check_bytes
 from torchleo.core.processes import Team, join_team
 from torchleo.core.progress import Progress, reporting
-from torchleo.estimators.paper.estimator import covers
+from torchleo.evaluation.estimator_list import check_priors, estimators_by_name, name_of
 from torchleo.evaluation.folder import Folder, describe_job, pack, unpack
 from torchleo.evaluation.job import Job, Record
 from torchleo.evaluation.results import Results
 from torchleo.evaluation.sequence_results import results_kind
-from torchleo.evaluation.sequences import TRACKERS, SequenceJob, Tracking, tracker_named
+from torchleo.evaluation.sequences import SequenceJob, Tracking, tracker_named
 from torchleo.evaluation.stored import versions, write_results
 from torchleo.evaluation.sweep import KeySweep, sweep_key, with_levels
 from torchleo.evaluation.swept_results import SweptResults
 from torchleo.learning.networks.weights import TrainedNetwork
-from torchleo.locating import Estimator, EstimatorLike, resolve
+from torchleo.locating import Estimator, EstimatorLike, is_weights_file, resolve
 from torchleo.scenario.scenario import Scenario
-from torchleo.simulator.pilots import grid_of
-from torchleo.simulator.scene import numerology_of, profile_fingerprint
+from torchleo.simulator.scene import profile_fingerprint
 from torchleo.simulator.simulation import frame_stream
 
 # Memory for one estimator's errors on one frame: about 14 float64 numbers, and a judged allowance for copies.
 _RECORD_BYTES = 512
-_WITH_CHECKPOINT = ("learned", *(f"learned-{name}" for name in TRACKERS))
 
 
 def evaluate(
@@ -90,19 +88,23 @@ def evaluate(
     scenarios = [scenario] if swept is None else swept.scenarios
     if bounds_only and (estimators is not None or checkpoint is not None or shortcut):
         raise InputError("the bounds alone need no estimators, checkpoint or shortcut; leave those out")
-    named = {} if bounds_only else _estimators_by_name(estimators, scenarios, checkpoint, shortcut)
+    seed = int(seed) if isinstance(seed, int | np.integer) else seed
+    chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
+    given = {} if bounds_only else estimators_by_name(estimators, scenarios, checkpoint, shortcut)
+    named = {name: tracker_named(one, checkpoint) or resolve(one, checkpoint) for name, one in given.items()}
+    if swept is not None:
+        check_priors(swept, given, by_default=estimators is None and not bounds_only)
     memory: dict[torch.device, torch.Tensor] = {}
     jobs = [
         (Job if one.sequence is None else SequenceJob)(one, named, seed, bool(shortcut), memory) for one in scenarios
     ]
     for job in jobs if shortcut else []:
         _check_shortcut(job)
-    chosen = frame_stream(scenario.sweep.trials, seed, 0, resolve_device(device)).device
     frames = scenario.sweep.trials * sum(job.scenario.frames_per_user * len(job.levels) for job in jobs)
     check_bytes(
         frames * max(1, len(named)) * _RECORD_BYTES, "the errors of so many trials", "split them over several seeds"
     )
-    inputs = _fingerprints(jobs, swept)
+    inputs = _fingerprints(jobs, swept, given)
     identity = describe_job(jobs[0], _details(jobs, swept) | inputs)
 
     with join_team() as team, reporter as report:
@@ -123,44 +125,6 @@ def evaluate(
             folder.end()
     _warn_if_all_alike(results)
     return results
-
-
-def _estimators_by_name(
-    estimators: EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike] | None,
-    scenarios: Sequence[Scenario],
-    checkpoint: str | os.PathLike[str] | None,
-    shortcut: bool,
-) -> dict[str, Estimator]:
-    if estimators is None:
-        first, *others = (_usual_estimators(scenario, shortcut) for scenario in scenarios)
-        estimators = [name for name in first if all(name in other for other in others)]
-    if not isinstance(estimators, Mapping):
-        listed = [estimators] if isinstance(estimators, str | os.PathLike) or callable(estimators) else list(estimators)
-        names = [_name_of(one) for one in listed]
-        if len(set(names)) < len(names):
-            raise InputError(f"two estimators have the same name among {', '.join(names)}")
-        estimators = dict(zip(names, listed, strict=True))
-    if not estimators:
-        raise InputError("name at least one estimator")
-    if checkpoint is not None and not any(str(one).strip().lower() in _WITH_CHECKPOINT for one in estimators.values()):
-        raise InputError("a checkpoint holds weights for the learned estimator, which is not among those chosen")
-    return {name: tracker_named(one, checkpoint) or resolve(one, checkpoint) for name, one in estimators.items()}
-
-
-def _usual_estimators(scenario: Scenario, shortcut: bool) -> list[str]:
-    if scenario.sequence is not None:
-        return ["ml", *TRACKERS]
-    informed = scenario.user.region is not None or any(ris.profile == "beam" for ris in scenario.surfaces)
-    names = ["paper", "ml", "bayes", "learned", "prior"] if informed else ["paper", "ml"]
-    return names[1:] if shortcut or not covers(numerology_of(scenario), grid_of(scenario)) else names
-
-
-def _name_of(estimator: EstimatorLike) -> str:
-    if isinstance(estimator, str | os.PathLike):
-        name = os.fspath(estimator).strip()
-        # `train` gives all weights one name, so their folder tells them apart.
-        return name.removesuffix(".safetensors").removesuffix(f"{os.sep}weights")
-    return getattr(estimator, "__name__", type(estimator).__name__)
 
 
 def _check_shortcut(job: Job) -> None:
@@ -201,11 +165,14 @@ def _assembled(job: Job, packed: Sequence[bytes]) -> Record:
     return whole
 
 
-def _fingerprints(jobs: Sequence[Job], swept: KeySweep | None) -> dict[str, Any]:
-    """Of the weights, profiles and files, which the settings only name. A swept key has a list for its values."""
+def _fingerprints(jobs: Sequence[Job], swept: KeySweep | None, given: Mapping[str, EstimatorLike]) -> dict[str, Any]:
+    """Of what the settings only name: estimators, weights, profiles and files. A sweep lists the last two."""
     found: dict[str, Any] = {
         "weights": {name: digest for name, one in jobs[0].estimators.items() if (digest := _weights_hash(one))}
     }
+    behind = {name: name_of(one) for name, one in given.items() if not is_weights_file(one)}
+    if renamed := {name: own for name, own in behind.items() if own != name}:
+        found["renamed"] = renamed
     for name, fingerprint in (("profiles", profile_fingerprint), ("files", Scenario.file_digests)):
         if any(each := [fingerprint(job.scenario) for job in jobs]):
             found[name] = each[0] if swept is None else each

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import torchleo
-from torchleo.core.atomic import atomic_path, write_text
+from torchleo.core.atomic import PASS_OVERWRITE, atomic_path, write_text
 from torchleo.core.errors import InputError
 from torchleo.evaluation.job import Job, Record
 from torchleo.evaluation.stored import refuse_results
@@ -79,7 +79,7 @@ class Folder:
         if self.interrupted or overwrite:
             return
         if self._note.exists():
-            raise InputError(f"{self.path} holds another, interrupted run; choose another folder, or pass --overwrite")
+            raise InputError(f"{self.path} holds another, interrupted run; choose another folder, or {PASS_OVERWRITE}")
         refuse_results(self.path, overwrite)
 
     def begin(self, resume: bool) -> None:

@@ -19,9 +19,9 @@ class Label(NamedTuple):
     def __str__(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
-    def of(self, value: float) -> str:
-        """A stored value with its unit."""
-        return f"{value * self.factor:.5g}{'' if self.unit == '°' else ' '}{self.unit}".rstrip()
+    def of(self, shown: str) -> str:
+        """A value that is already in this unit, with the unit."""
+        return f"{shown}{'' if self.unit == '°' else ' '}{self.unit}".rstrip()
 
 
 SNR, POWER = Label("SNR of the whole frame", "dB"), Label("Transmit power", "dBm")
@@ -166,6 +166,6 @@ def error_label(quantity: str, statistic: str) -> Label:
 def require_among(choices: Collection[str], *words: str) -> None:
     """Refuse a name that results do not have."""
     for word in words:
-        if word not in choices:
+        if not isinstance(word, str) or word not in choices:
             hint = suggestion(str(word), choices) if choices else "they hold bounds alone."
             raise InputError(f"these results have no {word!r}; {hint}")

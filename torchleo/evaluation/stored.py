@@ -72,10 +72,8 @@ def refuse_results(folder: Path, overwrite: bool) -> None:
 
 def write_results(results: Results, folder: Path, titles: bool) -> None:
     """Write every file, and leave none of an earlier comparison. Call `refuse_results` first."""
-    figures = {kind: results.plot(kind, title=titles) for kind in kinds_of(results)}
-    choose_fonts(figures.values())
     tables = {"time.csv": getattr(results, "over_time", []), "paired.csv": results.pairs, "results.csv": results.rows}
-    # run.json goes first and comes last, so a folder that was cut off in between cannot load as a mixture of two runs.
+    # run.json goes first and returns after the data, so a folder cut off between never loads as two runs mixed.
     for name in ("run.json", *_TABLES, *_FIGURES):
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             (folder / name).unlink()
@@ -85,14 +83,17 @@ def write_results(results: Results, folder: Path, titles: bool) -> None:
     with atomic_path(folder / "errors.npz", overwrite=True) as partial:
         write_npz(partial, arrays)
     write_text(folder / "scenario.toml", results.scenario.to_toml(), overwrite=True)
-    write_text(folder / "run.json", json.dumps(_described(results), indent=1) + "\n", overwrite=True)
-    for kind, figure in figures.items():
-        for suffix in ("png", "pdf"):
-            save_figure(figure, folder / f"{kind}.{suffix}", overwrite=True)
     write_text(folder / "results.tex", results.to_latex(), overwrite=True)
     for name, rows in tables.items():
         if rows or name != "time.csv":
             write_text(folder / name, csv_text(rows), overwrite=True)
+    write_text(folder / "run.json", json.dumps(_described(results), indent=1) + "\n", overwrite=True)
+    # The numbers are safe by now, should the user's Matplotlib settings fail.
+    figures = {kind: results.plot(kind, title=titles) for kind in kinds_of(results)}
+    choose_fonts(figures.values())
+    for kind, figure in figures.items():
+        for suffix in ("png", "pdf"):
+            save_figure(figure, folder / f"{kind}.{suffix}", overwrite=True)
 
 
 def read_results(folder: Path) -> Results:

@@ -1,6 +1,7 @@
 """The table of a comparison that people read, and the remarks that go with its numbers wherever they are shown."""
 
 import math
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from torchleo.evaluation.labels import (
     BOUND_NAMES,
     QUANTITY_LABELS,
     STATISTIC_NAMES,
+    Label,
     error_label,
     estimator_name,
     key_label,
@@ -40,9 +42,8 @@ def summary(results: "Results", quantity: str, statistic: str, long_names: bool)
         columns.append((shown, [Measured(label.factor * value, _share(flagged)) for value, flagged in cells]))
         status = np.concatenate([part.frames["status"][..., index].ravel() for part in results.parts])
         flags += [f"Flagged by {shown}: {reasons}."] if (reasons := flagged_in_words(status)) else []
-    notes = (
-        ["Brackets give the share of frames flagged; their errors count too. Over all rows:", *flags] if flags else []
-    )
+    brackets = "Brackets give the share of frames flagged, whose errors count too. The reasons are over all rows."
+    notes = [brackets, *flags] if flags else []
     sizes = {part.scenario.radio.subcarriers * part.scenario.radio.symbols for part in results.parts}
     above = f"{10 * math.log10(min(sizes)):.1f} dB" if len(sizes) == 1 else "10 log10(subcarriers × symbols) dB"
     notes += [f"The SNR is the whole frame's: {above} above a sample's.", *caveats(results)]
@@ -75,18 +76,42 @@ def caveats(results: "Results") -> list[str]:
     return notes + (["Made by the shortcut: no frames, and acquisition never fails."] if results.shortcut else [])
 
 
-def value_text(key: str, value: Value) -> str:
-    """A value of a swept key, in the unit of the key's label and without it."""
-    if isinstance(value, str):
-        return value.replace("x", "×") if key.endswith(".shape") and value.replace("x", "", 1).isdigit() else value
-    return str(value) if isinstance(value, int) and key_label(key).factor == 1 else f"{value * key_label(key).factor:g}"
+def shown_values(results: "Results") -> tuple[Label, list[str]]:
+    """The label of the swept key, and its values in that label's unit, with enough digits to tell them apart."""
+    assert results.key is not None
+    label, numbers = key_label(results.key), [_numbers(value) for value in results.values]
+    if not any(numbers):
+        # The user's own names are in no unit that we know.
+        label = Label(label.name)
+
+    def text(value: Value, found: list[float], digits: int) -> str:
+        written = ", ".join(f"{number * label.factor:.{digits}g}" for number in found)
+        if isinstance(value, str):
+            return f"[{written}]" if found else re.sub(r"^(\d+)x(\d+)$", r"\1×\2", value)
+        return str(value) if isinstance(value, int) and label.factor == 1 else written
+
+    for digits in range(6, 17):
+        texts = [text(value, found, digits) for value, found in zip(results.values, numbers, strict=True)]
+        if len(set(texts)) == len(texts):
+            break
+    return label, texts
+
+
+def _numbers(value: Value) -> list[float]:
+    """Those in a value of a swept key: one, a list's, or none."""
+    if not isinstance(value, str):
+        return [value]
+    try:
+        return [float(part) for part in value[1:-1].split(",")] if value[:1] + value[-1:] == "[]" else []
+    except ValueError:
+        return []
 
 
 def _level_columns(results: "Results") -> list[tuple[str, list[Cell]]]:
     columns: list[tuple[str, list[Cell]]] = []
-    if (key := results.key) is not None and key not in LEVEL_KEYS:
-        levels = results.parts[0].snr_db
-        columns.append((str(key_label(key)), [value_text(key, value) for value in results.values for _ in levels]))
+    if results.key not in (None, *LEVEL_KEYS):
+        label, texts = shown_values(results)
+        columns.append((str(label), [text for text in texts for _ in results.parts[0].snr_db]))
     if results.scenario.sweep.tx_power_dbm is not None:
         columns.append(("Power (dBm)", [f"{value:g}" for value in results.tx_power_dbm]))
     return [*columns, ("SNR (dB)", [f"{value:.4g}" for value in results.snr_db])]

@@ -1,5 +1,6 @@
 """The scenarios that a comparison runs: one, or one for each value of a swept key."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -63,6 +64,8 @@ def sweep_key(scenario: Scenario, sweep: Mapping[str, Any], levels_given: bool) 
             scenarios.append(with_levels(one, None, one.link.tx_power_dbm) if at_link_power else one)
         except InputError as error:
             raise InputError(f"{key} = {label!s:.60}: {error}") from None
+        if not isinstance(values, Mapping):
+            label = _as_read(one, key, label)
         if label in shown:
             raise InputError(f"{key} has the value {label!s:.60} twice")
         shown.append(label)
@@ -82,6 +85,17 @@ def _labelled(key: str, values: Any) -> list[tuple[Value, Any]]:
         return [(str(name), _plain(key, value)) for name, value in values.items()]
     plain = [_plain(key, value) for value in given]
     return [(_shown(key, value, number), value) for number, value in enumerate(plain, 1)]
+
+
+def _as_read(scenario: Scenario, key: str, label: Value) -> Value:
+    """Text that the scenario took for a number, such as ".5", as that number."""
+    setting: object = scenario
+    for name in key.split("."):
+        setting = getattr(setting, name, None)
+    if isinstance(label, str) and type(setting) in (int, float, tuple):
+        with contextlib.suppress(ValueError):
+            return _shown(key, int(label) if label.isdecimal() else float(label), 0)
+    return label
 
 
 def _plain(key: str, value: Any) -> Any:

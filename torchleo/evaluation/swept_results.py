@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from torchleo.core.errors import InputError
 from torchleo.evaluation.job import Record
 from torchleo.evaluation.results import Results
 from torchleo.evaluation.sweep import Value
@@ -25,7 +26,8 @@ class SweptResults(Results):
         """From the results at each value."""
         shared = {field.name: getattr(parts[0], field.name) for field in dataclasses.fields(Results)}
         shared["frames"] = _joined(parts)
-        return cls(**shared, _key=key, _values=tuple(values), _parts=tuple(parts))
+        own = (dataclasses.replace(one, provenance=_of_part(one.provenance, at)) for at, one in enumerate(parts))
+        return cls(**shared, _key=key, _values=tuple(values), _parts=tuple(own))
 
     @property
     def key(self) -> str:
@@ -46,6 +48,12 @@ class SweptResults(Results):
     @property
     def tx_power_dbm(self) -> np.ndarray:
         return np.concatenate([part.tx_power_dbm for part in self.parts])
+
+    @functools.cached_property
+    def magnitudes(self) -> np.ndarray:
+        if "errors" not in self.frames:
+            raise InputError(f"the values of {self.key} differ in their numbers of frames; use results.parts")
+        return np.concatenate([part.magnitudes for part in self.parts])
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -74,6 +82,12 @@ class SweptResults(Results):
     def _with_values(self, table: str) -> list[dict[str, Any]]:
         parts = zip(self.values, self.parts, strict=True)
         return [row | {self.key: value} for value, part in parts for row in getattr(part, table)]
+
+
+def _of_part(provenance: Mapping[str, Any], index: int) -> dict[str, Any]:
+    """A sweep lists these fingerprints for all its values."""
+    listed = {name: provenance.get(name) for name in ("profiles", "files")}
+    return {**provenance} | {name: one[index] for name, one in listed.items() if isinstance(one, list) and one[index:]}
 
 
 def _joined(parts: Sequence[Results]) -> Record:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from torchleo.locating import locate
 from torchleo.model.rays import cast_rays
 from torchleo.pictures.marks import FIX, TRUTH, colour_of, ellipse_95, surface_path
 from torchleo.pictures.matched_filter import Response, delay_grid, static_profile, surface_response
-from torchleo.pictures.scene import NOT_TO_SCALE, draw_scene, one_frame
+from torchleo.pictures.scene import NOT_TO_SCALE, draw_scene, one_frame, require_kind
 from torchleo.receiver.acquisition import acquire
 from torchleo.signal.frames import Frames, Truth
 from torchleo.signal.snapshot import Snapshot
@@ -42,7 +43,8 @@ PANELS = ("scene", "delay", "direction", "fix")
 _RANGE_DB = 25.0
 _NOTES = {
     "scene": NOT_TO_SCALE,
-    "delay": "The RIS changes its phases from symbol to symbol, which tells its path from the static ones.",
+    "delay": "The RIS changes its phases from symbol to symbol, which separates its path from the direct one. "
+    "Evenly spaced humps are sidelobes.",
     "direction": "The angles are the surface's own: straight ahead is azimuth 90°, elevation 0°.",
 }
 
@@ -72,6 +74,9 @@ def plot_frame(
         ax: your own Matplotlib axes, one for each panel.
         title: for the figure.
     """
+    require_kind("frames", frames, Frames, Snapshot)
+    require_kind("fix", fix, Fix, NoneType)
+    require_kind("truth", truth, Truth, NoneType)
     names, count = [panels] if isinstance(panels, str) else list(panels), len(frames)
     for name in names or [""]:
         if name not in PANELS:
@@ -107,7 +112,7 @@ class _View:
 
     def draw_delay(self, axes: Axes) -> None:
         set_panel_title(axes, "Delay profile")
-        axes.set(xlabel="Length beyond the first path (m)", ylabel="Energy over the highest (dB)")
+        axes.set(xlabel="Length beyond the first path (m)", ylabel="Energy relative to the peak (dB)")
         if not self._has_signal(axes):
             return
         delays = delay_grid(self.snapshot)
@@ -141,7 +146,7 @@ class _View:
             hollow: dict[str, Any] = mark | {"markerfacecolor": "none", "markersize": 9}
             axes.plot(*(angle.rad2deg() for angle in angles(departure)), **hollow)
         axes.set(xticks=range(0, 181, 45), yticks=range(-90, 91, 45), xlim=(0, 180), ylim=(-90, 90))
-        add_colour_bar(image, [axes], "Energy over the highest (dB)")
+        add_colour_bar(image, [axes], "Energy relative to the peak (dB)")
 
     def draw_fix(self, axes: Axes) -> None:
         set_panel_title(axes, f"Fix from above: {self.fix.reasons[0]}")

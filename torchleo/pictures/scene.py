@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from types import NoneType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +34,7 @@ from torchleo.simulator.simulation import simulate
 _VIEW_ELEVATION, _VIEW_TURNS = math.radians(22), np.radians([-65, -50, -35, 35, 50, 65])
 _CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 B = TypeVar("B", bound=Batch)
-NOT_TO_SCALE = "The RIS is enlarged, and any satellite drawn near."
+NOT_TO_SCALE = "The RIS and the satellite are not to scale."
 
 
 def plot_scene(
@@ -53,6 +54,9 @@ def plot_scene(
         ax: your own Matplotlib axes.
         title: for the figure.
     """
+    require_kind("source", source, Scenario, str, os.PathLike, Frames, Snapshot)
+    require_kind("truth", truth, Truth, NoneType)
+    require_kind("frame", frame, int, np.integer)
     if not isinstance(source, Frames | Snapshot):
         (source, truth), frame = simulate(source, 1, start=frame, render=False), 0
     user = None if truth is None else one_frame(truth, frame, len(source)).position[0].detach().numpy()
@@ -61,6 +65,12 @@ def plot_scene(
     if ax is not None:
         return annotate_given(panels, title)
     return annotate(figure_of(panels[0]), legend_keys(panels), [NOT_TO_SCALE], title)
+
+
+def require_kind(name: str, value: object, *kinds: type) -> None:
+    """Refuse an argument in another's place."""
+    if not isinstance(value, kinds):
+        raise InputError(f"{name} takes {kinds[0].__name__}, not {type(value).__name__}; check the arguments' order")
 
 
 def one_frame(batch: B, frame: int, count: int) -> B:
@@ -194,7 +204,7 @@ def _draw_compass(
     origin = corners[np.abs(view.flat(corners - avoid)[:, 0]).argmax()]
     decade = 10 ** math.floor(math.log10(0.3 * size))
     length = decade * max(step for step in (1, 2, 5) if step * decade <= 0.3 * size * (1 + 1e-9))
-    for name, step in zip(("x", "y", f"z, {length:g} m"), length * np.eye(3), strict=True):
+    for name, step in zip(("x", "y", f"z ({length:g} m)"), length * np.eye(3), strict=True):
         view.arrow(origin, origin + step, "0.4", width=0.6)
         outwards = view.flat(step) / np.linalg.norm(view.flat(step))
         view.text(name, view.flat(origin + step), tuple(5 * outwards), color="0.3")

@@ -111,10 +111,11 @@ class Scenario(ShownAsTable, Section):
         return Table(f"Scenario {self.name}", ["Key", "Value", "Meaning"], rows, [note])
 
     def file_digests(self) -> list[str]:
-        """SHA-256 of its pilot and channel files. Frames depend on what these hold, and the settings only name them."""
+        """SHA-256 of its pilot, channel and orbit files. Frames depend on what these hold, not on their names."""
         pilots = [] if self.radio.pilot_file is None else [Path(self.radio.pilot_file)]
+        orbits = [] if self.orbit is None else [Path(self.orbit.file)]
         digests = []
-        for path in (*pilots, *map(path_of, self.effects.channel_files)):
+        for path in (*pilots, *map(path_of, self.effects.channel_files), *orbits):
             with path.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest())
         return digests

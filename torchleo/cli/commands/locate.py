@@ -64,7 +64,7 @@ def locate(
     allowances = shared.clock_allowances(fuse, cfo_walk_ppb, range_sigma)
     settings = None if scenario is None else shared.load_scenario(scenario, assignments)
     from torchleo import locating
-    from torchleo.cli.streaming import locate_files, plot_first_file
+    from torchleo.cli.streaming import check_plot_frame, locate_files, plot_first_file
     from torchleo.core.devices import resolve_device
     from torchleo.core.processes import is_first_process
     from torchleo.fusion import clock, fusing, methods
@@ -86,6 +86,7 @@ def locate(
         from torchleo.core.plotting import check_picture_path, save_figure
 
         check_picture_path(plot, overwrite)
+        check_plot_frame(files, plot_frame or 0, layout)
 
     def prepare(frames: "Frames") -> "Frames":
         setup = frames.setup if surface is None else surface.apply(frames.setup)

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import literal
-from torchleo.evaluation.labels import Label, key_label
-from torchleo.evaluation.summary import value_text
+from torchleo.evaluation.labels import Label
+from torchleo.evaluation.summary import shown_values
+from torchleo.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     from torchleo.evaluation.results import Results
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _LETTERS = 40
 # So few values, such as powers of two, make better ticks than round numbers do.
 _MOST_OWN_TICKS = 6
+# Room for rounded coordinates.
+_MOST_BEND = math.radians(2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +53,10 @@ class Abscissa:
 
     @classmethod
     def of_key(cls, results: "Results") -> "Abscissa":
-        """Numbers in their unit, surfaces by their elements, users by their distance, and all else as categories."""
+        """Numbers in their unit, surfaces by their elements, users on a line by distance, all else as categories."""
         assert results.key is not None
-        key, label, scenarios = results.key, key_label(results.key), [part.scenario for part in results.parts]
-        names = [literal(value_text(key, value)) for value in results.values]
+        key, scenarios, (label, texts) = results.key, [part.scenario for part in results.parts], shown_values(results)
+        names = [literal(text) for text in texts]
         numbers = [value for value in results.values if not isinstance(value, str)]
         if len(numbers) == len(names) > 1:
             axis = cls.of_numbers(label, numbers)
@@ -67,7 +70,7 @@ class Abscissa:
                 return cls(label, np.array(elements), names)
         if key == "user.position" and all(name.startswith("[") for name in names):
             distances = [round(one.user.farthest_from(one.ris.position), 6) for one in scenarios]
-            if len(set(distances)) == len(names) > 1:
+            if len(set(distances)) == len(names) > 1 and _along_one_line(scenarios, np.argsort(distances)):
                 return cls.of_numbers(Label("Distance from the RIS", "m"), distances)
         return cls.of_names(label, names)
 
@@ -99,7 +102,10 @@ class Abscissa:
             top = axes.secondary_xaxis("top", (lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor)))
             top.set_xlabel("Bandwidth (MHz)", fontsize=axes.xaxis.label.get_fontsize())
             top.tick_params(labelsize=axes.xaxis.label.get_fontsize(), width=0.6)
-            if self.logarithmic:
+            if self.logarithmic and len(self.places) <= _MOST_OWN_TICKS:
+                top.set_xticks(factor * axes.get_xticks(), [f"{factor * tick:.4g}" for tick in axes.get_xticks()])
+                top.xaxis.set_minor_locator(NullLocator())
+            elif self.logarithmic:
                 label_plainly(top.xaxis)
 
     def _name_ticks(self, axes: Axes, names: Sequence[str]) -> None:
@@ -119,3 +125,10 @@ class Abscissa:
         else:
             axes.set_xticks(self.places[shown], texts, rotation=45, ha="right", rotation_mode="anchor")
         axes.xaxis.set_minor_locator(NullLocator())
+
+
+def _along_one_line(scenarios: Sequence[Scenario], order: np.ndarray) -> bool:
+    """Whether each step from one user to the next has the same direction. If not, distance is not all that changes."""
+    steps = np.diff(np.array([one.user.position for one in scenarios])[order], axis=0)
+    directions = steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    return bool((directions @ directions[0] > math.cos(_MOST_BEND)).all())

@@ -1,7 +1,8 @@
 """Which of the results a figure shows, and under which names."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -16,10 +17,9 @@ from torchleo.evaluation.labels import (
     STATISTIC_NAMES,
     Label,
     estimator_name,
-    key_label,
     require_among,
 )
-from torchleo.evaluation.summary import telling_bounds, value_text
+from torchleo.evaluation.summary import shown_values, telling_bounds
 from torchleo.evaluation.sweep import LEVEL_KEYS
 
 if TYPE_CHECKING:
@@ -66,6 +66,8 @@ class Choice:
         chosen = None if bounds is None else _names(bounds)
         require_among([name for name in BOUND_NAMES if not np.isnan(results.bound(name)).all()], *(chosen or ()))
         run = _levels_of(results)
+        if (levels is not None or against == "level") and any((_levels_of(one) != run).any() for one in results.parts):
+            raise InputError(f"each value of {results.key} has a level of its own; choose from results.parts instead")
         asked = run if levels is None else np.ravel(levels)
         if not len(asked) or not np.isin(asked, run).all():
             raise InputError(f"levels must be among those that were run: {', '.join(f'{one:g}' for one in run)}")
@@ -90,31 +92,43 @@ class Choice:
 
     def name(self, name: str, usual: str | None = None) -> str:
         """For the legend: the user's label if there is one. That may hold mathematics, as anywhere in Matplotlib."""
-        return self.labels.get(name) or usual or literal(estimator_name(name))
+        label = self.labels.get(name) or usual or literal(estimator_name(name))
+        return f" {label}" if label.startswith("_") else label
 
-    def level_name(self, level: int) -> str:
-        """Such as "SNR 60 dB". Empty if the swept key sets the level."""
+    def level_name(self, level: int, part: int | None = None) -> str:
+        """Such as "SNR 60 dB", in one part or in all. Empty if the swept key is the level."""
         if self.results.key in LEVEL_KEYS:
             return ""
-        return f"{'SNR' if self.level_label == SNR else 'Power'} {self.level_label.of(_levels_of(self.results)[level])}"
+        parts = self.results.parts if part is None else [self.results.parts[part]]
+        shown = ", ".join(dict.fromkeys(f"{_levels_of(one)[level]:g}" for one in parts))
+        return f"{'SNR' if self.level_label == SNR else 'Power'} {self.level_label.of(shown)}"
 
     def value_name(self, part: int) -> str:
         """Such as "RIS elements: 8×8". Empty if no key was swept."""
-        if (key := self.results.key) is None:
+        if self.results.key is None:
             return ""
-        label, value = key_label(key), self.results.values[part]
-        return literal(f"{label.name}: {value_text(key, value) if isinstance(value, str) else label.of(value)}")
+        label, texts = self._shown_values
+        return literal(f"{label.name}: {texts[part] if texts[part].isalpha() else label.of(texts[part])}")
+
+    @functools.cached_property
+    def _shown_values(self) -> tuple[Label, list[str]]:
+        return shown_values(self.results)
 
     def points(self, most: int) -> list[tuple[int, int, str]]:
         """The part, the level and the title of each panel, in a figure that gives every one its own."""
-        swept = self.results.key is not None
-        # Panels that differ in both the value and the level could not be compared.
-        levels = self.levels[-1:] if swept and not self.every_level else self.levels
-        pairs = [(part, level) for part in range(len(self.results.parts)) for level in levels]
-        # The weakest third of a long sweep shows only the prior.
-        weak = len(pairs) // 3 if len(pairs) > most and not swept else 0
-        shown = pairs if self.every_level and not swept else spread(pairs[weak:], most)
-        return [(*one, ", ".join(filter(None, [self.value_name(one[0]), self.level_name(one[1])]))) for one in shown]
+        if self.every_level:
+            levels = list(self.levels)
+        elif self.results.key is not None:
+            # Panels that differ in both the value and the level could not be compared.
+            levels = [self.levels[-1]]
+        else:
+            # The weakest third of a long sweep shows only the prior.
+            levels = spread(self.levels[len(self.levels) // 3 if len(self.levels) > most else 0 :], most)
+        return [
+            (part, level, ", ".join(filter(None, [self.value_name(part), self.level_name(level, part)])))
+            for part in spread(range(len(self.results.parts)), most)
+            for level in levels
+        ]
 
 
 def spread(items: Sequence[T], most: int) -> list[T]:
@@ -123,7 +137,7 @@ def spread(items: Sequence[T], most: int) -> list[T]:
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
 
 
 def _levels_of(results: "Results") -> np.ndarray:

@@ -11,7 +11,16 @@ from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import set_panel_title
 from torchleo.evaluation.figures.abscissa import Abscissa
 from torchleo.evaluation.figures.choice import Choice, spread
-from torchleo.evaluation.figures.style import BOUND_LEGENDS, BOUND_LINES, PALETTE, drawable, layers, styles
+from torchleo.evaluation.figures.style import (
+    BOUND_LEGENDS,
+    BOUND_LINES,
+    PALETTE,
+    WIDER,
+    drawable,
+    layers,
+    styles,
+    widened,
+)
 from torchleo.evaluation.labels import BOUND_NAMES, QUANTITY_LABELS, error_label
 
 Panels = Callable[[int], list[Axes]]
@@ -76,6 +85,8 @@ class _Drawing:
     def _estimators(self, axes: Axes, curves: Sequence[tuple[str, np.ndarray, dict[str, Any]]]) -> None:
         order, categories = np.argsort(self.abscissa.places), self.abscissa.categories
         places, sizes = self.abscissa.places[order], layers([values[0] for _, values, _ in curves])
+        if not categories and widened(sizes):
+            self.notes["wider"] = WIDER
         for index, (name, values, style) in enumerate(curves):
             middle, *band = drawable(values[:, order])
             if categories:
@@ -159,7 +170,7 @@ def draw_errors(choice: Choice, panels: Panels) -> list[str]:
         ends = [end for axes in drawn if axes.get_yscale() == "log" for end in axes.get_ylim()] or [0, 1]
         for axes in drawn:
             axes.set_ylim(min(ends), max(ends))
-    return [*_held(shown), *drawing.said(shown, choice.quantity)]
+    return [*_held(shown, cuts), *drawing.said(shown, choice.quantity)]
 
 
 def draw_parameters(choice: Choice, panels: Panels) -> list[str]:
@@ -171,12 +182,14 @@ def draw_parameters(choice: Choice, panels: Panels) -> list[str]:
     )
     for index, (axes, quantity) in enumerate(zip(panels(len(QUANTITY_LABELS)), QUANTITY_LABELS, strict=True)):
         drawing.panel(axes, shown, quantity, below=index >= 6, above=index < 3)
-    return [*_held(shown), *drawing.notes.values()]
+    return [*_held(shown, cuts), *drawing.notes.values()]
 
 
-def _held(cuts: Sequence[Cut]) -> list[str]:
-    """What has one value throughout, which no axis, title or legend then names."""
-    return [f"{cuts[0].name}."] if len(cuts) == 1 and cuts[0].name else []
+def _held(shown: Sequence[Cut], cuts: Sequence[Cut]) -> list[str]:
+    """What no axis, title or legend says: a value that holds throughout, or that some are left out."""
+    if len(shown) == 1:
+        return [f"{shown[0].name}."] if shown[0].name else []
+    return [f"{len(shown)} of the {len(cuts)} cases are drawn."] if len(shown) < len(cuts) else []
 
 
 def _cuts(choice: Choice) -> tuple[Abscissa, list[Cut]]:

@@ -40,6 +40,7 @@ BOUND_LINES: dict[str, Any] = {
 BOUND_LEGENDS = {"mcrb": "MCRB (effects ignored)"}
 # The share of a panel's range that a line covers.
 _LINE_SHARE = 0.012
+WIDER = "A wider curve is one that another partly covers."
 
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -65,11 +66,17 @@ def layers(curves: Sequence[np.ndarray]) -> list[dict[str, Any]]:
         reach = _LINE_SHARE * (np.ptp(finite) if len(finite) else 0) + 1e-9
         depths = [0] * len(logs)
         for under, over in reversed(list(itertools.combinations(range(len(logs)), 2))):
-            if np.mean(np.abs(logs[under] - logs[over]) <= reach) >= 1 / 3:
+            # Curves that share a single point only cross there.
+            if np.sum(np.abs(logs[under] - logs[over]) <= reach) >= max(2, len(logs[under]) / 3):
                 depths[under] = max(depths[under], depths[over] + 1)
     hollow = {"fillstyle": "none", "markeredgewidth": 0.8}
     step = min(1.1, 3 / max([1, *depths]))
     return [{"linewidth": 1 + step * depth, "markersize": 4 + 1.6 * step * depth, **hollow} for depth in depths]
+
+
+def widened(sizes: Sequence[dict[str, Any]]) -> bool:
+    """Whether `layers` has made any curve wider."""
+    return any(size["linewidth"] > 1 for size in sizes)
 
 
 def drawable(values: np.ndarray) -> np.ndarray:

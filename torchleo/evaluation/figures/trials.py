@@ -8,7 +8,7 @@ from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import set_panel_title
 from torchleo.evaluation.figures.choice import Choice
 from torchleo.evaluation.figures.errors import Panels
-from torchleo.evaluation.figures.style import BOUND_LINES, drawable, layers, styles
+from torchleo.evaluation.figures.style import BOUND_LINES, WIDER, drawable, layers, styles, widened
 from torchleo.evaluation.job import QUANTITIES
 from torchleo.evaluation.labels import BOUND_NAMES, error_label
 from torchleo.evaluation.statistics import STATISTICS, root_mean_square
@@ -25,12 +25,13 @@ def draw_cdf(choice: Choice, panels: Panels) -> list[str]:
     """The empirical distribution function of the error's size. Returns the notes."""
     results, points, label = choice.results, choice.points(_MOST_PANELS), error_label(choice.quantity, "error")
     columns, lacking = [results.estimators.index(name) for name in choice.estimators], False
-    drawn = panels(len(points))
+    drawn, wider = panels(len(points)), False
     for axes, (part, level, title) in zip(drawn, points, strict=True):
         sizes = results.parts[part].magnitudes[level, ..., QUANTITIES.index(choice.quantity)][:, columns]
         ranks = np.unique(np.linspace(0, len(sizes) - 1, _MOST_STEPS).round().astype(int))
         curves, shares = (label.factor * np.sort(sizes, 0)[ranks].T).clip(1e-9), (ranks + 1) / len(sizes)
-        for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, layers(list(curves)), strict=True)):
+        wider |= widened(widths := layers(list(curves)))
+        for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, widths, strict=True)):
             style: dict[str, Any] = styles(results.estimators)[name] | size | {"markevery": (0.04 + 0.03 * index, 0.25)}
             axes.step([curve[0], *curve], [0, *shares], where="post", label=choice.name(name), **style)
         axes.set(xlabel=str(label), ylabel="Share of frames", ylim=(0, 1.02))
@@ -39,19 +40,21 @@ def draw_cdf(choice: Choice, panels: Panels) -> list[str]:
             label_plainly(axes.xaxis)
         set_panel_title(axes, title)
         lacking |= bool(np.isinf(sizes).any())
-    return ["A curve stops short of 1 by the share of frames with no estimate."] if lacking else []
+    return ["A curve stops short of 1 by the share of frames with no estimate."] * lacking + [WIDER] * wider
 
 
 def draw_time(choice: Choice, panels: Panels) -> list[str]:
     """The error over the users at each step of a sequence, with the bounds. Returns the notes."""
     points, quantity = choice.points(_MOST_PANELS), QUANTITIES.index(choice.quantity)
     label = error_label(choice.quantity, choice.statistic if choice.estimators else "bound")
+    wider = False
     for axes, (part, level, title) in zip(panels(len(points)), points, strict=True):
         results = cast("SequenceResults", choice.results.parts[part])
         times, sequence = results.times, results.scenario.sequence
         errors = STATISTICS[choice.statistic](results.at_steps(results.magnitudes[..., quantity])[level], 0)
         curves = [drawable(label.factor * errors[:, results.estimators.index(name)]) for name in choice.estimators]
-        for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, layers(curves), strict=True)):
+        wider |= widened(widths := layers(curves))
+        for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, widths, strict=True)):
             every = len(times) // 8 + 1
             style: dict[str, Any] = styles(results.estimators)[name] | size | {"markevery": (index % every, every)}
             axes.plot(times, curve, label=choice.name(name), **style)
@@ -68,4 +71,4 @@ def draw_time(choice: Choice, panels: Panels) -> list[str]:
             axes.set_yscale("log")
             label_plainly(axes.yaxis)
         set_panel_title(axes, title)
-    return []
+    return [WIDER] * wider

@@ -132,13 +132,16 @@ def _what_varies(source: DataSource) -> object:
 def same_run(stored: bytes, description: str) -> bool:
     """Whether a recipe.json means what `description` does. A key that it lacks has its default value."""
     try:
-        return stored == description.encode() or _meaning(stored) == _meaning(description)
+        if stored == description.encode():
+            return True
+        earlier, current = json.loads(stored), json.loads(description)
+        # Version 0.1.0 noted no digest of an orbit file.
+        return _meaning({"files": current.get("files"), **earlier}) == _meaning(current)
     except (ValueError, TypeError, KeyError, RecursionError):
         return False
 
 
-def _meaning(description: str | bytes) -> tuple[Recipe, list[Scenario], object]:
-    table = json.loads(description)
+def _meaning(table: dict[str, Any]) -> tuple[Recipe, list[Scenario], object]:
     scenarios = [Scenario.model_validate(one) for one in table["scenarios"]]
     # The scenarios are what the sources come to, however those are spelt.
     settings = {key: table[key] for key in table if key not in ("scenarios", "sources", "set", *_FOUND)}

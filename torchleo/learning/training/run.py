@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchleo.core.atomic import refuse_existing, write_text
+from torchleo.core.atomic import PASS_OVERWRITE, refuse_existing, write_text
 from torchleo.core.batch import Batch
 from torchleo.core.devices import resolve_device
 from torchleo.core.errors import InputError
@@ -114,7 +114,7 @@ def _claim_folder(team: Team, out: Path, checkpoint: Path, description: str, ove
         refuse_existing(out / name, overwrite or (name.endswith("png") and note.exists()))
     noted, same = note.exists(), note.is_file() and same_run(note.read_bytes(), description)
     if noted and not same and not overwrite:
-        raise InputError(f"{out} holds a run of another recipe; choose another folder, or pass --overwrite")
+        raise InputError(f"{out} holds a run of another recipe; choose another folder, or {PASS_OVERWRITE}")
     # This also makes every process look at the folder before any writes to it.
     steps = team.gather_number(saved_step(checkpoint) if same and checkpoint.exists() else 0)
     resuming = max(steps) > 0
