@@ -70,7 +70,9 @@ def effects() -> None:
     )
     label_plainly(axes.xaxis)
     note = f"street at {SNR_DB} dB with one effect at a time, {TRIALS} trials each. The bars are 95% intervals."
-    save_plot("effects", annotate(figure, legend_keys([axes]), [note]))
+    save_plot(
+        "effects", annotate(figure, legend_keys([axes]), [note, "A prior lets an estimator pass under the CRLB."])
+    )
 
 
 PARTS = [effects]

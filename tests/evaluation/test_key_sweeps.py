@@ -218,7 +218,11 @@ def test_a_job_does_not_go_on_with_another_estimator_under_the_same_name(tmp_pat
 def test_a_job_does_not_go_on_with_another_orbit_file(tmp_path):
     shutil.copy(ROOT / "examples" / "satellite.tle", tmp_path)
     orbit = {"file": str(tmp_path / "satellite.tle"), "site": [57.69, 11.97, 40], "time": "2026-03-01T20:20:00Z"}
-    options = {"scenario": small("street", {"orbit": orbit}), "sweep": {"radio.symbols": [16, 32]}, "trials": 1}
+    options = {
+        "scenario": small("street", {"orbit": orbit, "ris.yaw_deg": -112, "user.position": [9, -4, 1.5]}),
+        "sweep": {"radio.symbols": [16, 32]},
+        "trials": 1,
+    }
     options |= {"bounds_only": True, "out": tmp_path / "out"}
     interrupted(**options)
     with (tmp_path / "satellite.tle").open("a") as file:
