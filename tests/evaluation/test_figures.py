@@ -190,6 +190,7 @@ def test_the_time_figure_draws_time_csv():
     lines, rows = curves((figure := results.plot("time")).axes[0]), results.over_time[3:]
     assert lines["Filter"].get_xydata() == pytest.approx(np.array([[row["time"], row["rmse"]] for row in rows]))
     assert list(lines["Filter's bound"].get_ydata()) == [row["bound"] for row in rows] and "shortcut" in notes(figure)
+    assert "turn smoothly" in notes(figure) and "turn smoothly" not in notes(results.plot("time", bounds="crlb"))
 
 
 @pytest.mark.slow

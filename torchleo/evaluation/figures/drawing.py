@@ -46,13 +46,22 @@ def draw(choice: Choice, kind: str, ax: Any, title: str | bool, notes: bool) -> 
         drawn.extend(_new_panels(kind, count) if ax is None else given_axes(ax, count, advice))
         return drawn
 
-    said = [*KINDS[kind](choice, panels), *caveats(results)]
+    said = [*KINDS[kind](choice, panels), *_about_tracking(choice, kind), *caveats(results)]
     heading = f"{literal(results.scenario.name)}, {counted_trials(results)} a point" if title is True else title or None
     if ax is not None:
         return annotate_given(drawn, heading)
     for axes in drawn if kind in ("cdf", "time") else []:
         axes.label_outer()
     return annotate(figure_of(drawn[0]), legend_keys(drawn), said if notes else [], heading)
+
+
+def _about_tracking(choice: Choice, kind: str) -> list[str]:
+    """A track under its bound would read as an error."""
+    sequence, bounds = choice.results.scenario.sequence, set(choice.bounds_on(choice.quantity))
+    if kind == "cdf" or sequence is None or sequence.motion != "turns" or not choice.estimators:
+        return []
+    note = "The bounds along a track assume random accelerations. These users turn smoothly, so a track can do better."
+    return [note] if bounds & {"filter_bound", "smoother_bound"} else []
 
 
 def _new_panels(kind: str, count: int) -> list[Axes]:
