@@ -22,7 +22,7 @@ def saved(tmp_path, content):
 @pytest.mark.parametrize("preset", preset_names())
 def test_a_printed_preset_reads_back_the_same(preset, tmp_path, capsys):
     code, text, _ = command(capsys, "scenario", preset)
-    assert code == 0 and "# The paper's K." in text
+    assert code == 0 and "# The number of subcarriers, the paper's K." in text
     assert Scenario.load(saved(tmp_path, text)) == Scenario.load(preset)
 
 

@@ -104,7 +104,14 @@ def position_of(setup: Setup, state: Float64[Tensor, "frames points state"]) -> 
 
 def at_rest(setup: Setup, state: Float64[Tensor, "frames points state"]) -> Float64[Tensor, "frames points state"]:
     """The state with the RIS path's range rate that a user who stands still at its position would have."""
-    ris_rate = state[..., DIRECT_RATE] + _Departure(setup, state).range_rate_difference()
+    return with_rate_difference(state, _Departure(setup, state).range_rate_difference())
+
+
+def with_rate_difference(
+    state: Float64[Tensor, "frames points state"], difference: Float64[Tensor, "frames points"]
+) -> Float64[Tensor, "frames points state"]:
+    """The state whose RIS path's range rate exceeds the direct path's by this much."""
+    ris_rate = state[..., DIRECT_RATE] + difference
     return torch.cat([state[..., :RIS_RATE], ris_rate[..., None], state[..., RIS_RATE + 1 :]], -1)
 
 

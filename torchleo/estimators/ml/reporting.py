@@ -29,11 +29,12 @@ from torchleo.model.state import (
     RATES,
     RIS_DELAY,
     Sensitivity,
-    at_rest,
     position_of,
+    range_rate_difference,
     sensitivity,
     state_at,
     velocity_of,
+    with_rate_difference,
 )
 from torchleo.signal.setup import Setup
 from torchleo.signal.snapshot import path_constant
@@ -90,7 +91,7 @@ def report(fits: Fits) -> Solution:
         clock_bias_std=covariance[:, 3, 3].sqrt() / SPEED_OF_LIGHT,
         cfo_std=(covariance[:, 4, 4] + diagnosis.drift_rate_variance).sqrt() / SPEED_OF_LIGHT,
         status=status,
-        channel=channel_parameters(snapshot, _tied(snapshot.setup, found.state)[:, 0]),
+        channel=channel_parameters(snapshot, _tied(snapshot.setup, found)[:, 0]),
         gains=fits.best.gains[:, 0, :2] / (turned * snapshot.scale[:, None]),
         azimuth_std=angle_std[:, 0],
         elevation_std=angle_std[:, 1],
@@ -99,9 +100,9 @@ def report(fits: Fits) -> Solution:
     return Solution(**vars(fits), fix=fix, state=state)
 
 
-def _tied(setup: Setup, state: Float64[Tensor, "frames 1 state"]) -> Float64[Tensor, "frames 1 state"]:
-    """The state with the RIS path's rate at the final position. The plane-wave fit keeps that of its start."""
-    return state if setup.moving or setup.near_field or setup.further_surfaces else at_rest(setup, state)
+def _tied(setup: Setup, found: _Estimate) -> Float64[Tensor, "frames 1 state"]:
+    """For a user at rest, with the RIS path's rate at the final position. The fit keeps the rate of its start."""
+    return found.state if setup.moving else with_rate_difference(found.state, range_rate_difference(found.rays))
 
 
 def _from_one_surface(fits: Fits, state_error: Tensor) -> _Estimate:
