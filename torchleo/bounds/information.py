@@ -71,8 +71,7 @@ class Information:
 
     def user_covariance(self) -> Float64[Tensor, "frames points 5 5"]:
         """The bound on the position, c·clock bias and c·CFO."""
-        inverse = InverseInformation.of(self.of_state, self.with_known_gains, self.slopes.of_state)
-        return inverse.covariance(self.slopes.of_user)
+        return self._of_user.covariance(self.slopes.of_user)
 
     def channel_covariance(self) -> Float64[Tensor, "frames points 6 6"]:
         """The bound on the channel parameters, with all taken as free."""
@@ -80,8 +79,11 @@ class Information:
 
     def tied_channel_covariance(self) -> Float64[Tensor, "frames points 6 6"]:
         """The same, with all taken as functions of the user's position, clock and velocity."""
-        inverse = InverseInformation.of(self.of_state, self.with_known_gains, self.slopes.of_state)
-        return inverse.covariance(self.channel_slopes @ self.slopes.of_state)
+        return self._of_user.covariance(self.channel_slopes @ self.slopes.of_state)
+
+    @functools.cached_property
+    def _of_user(self) -> InverseInformation:
+        return InverseInformation.of(self.of_state, self.with_known_gains, self.slopes.of_state)
 
 
 def information_of(frames: Frames | Snapshot, truth: Truth) -> Iterator[Information]:

@@ -160,8 +160,12 @@ def annotate_given(panels: Sequence[Axes], title: str | None) -> Figure:
 
 def literal(text: str) -> str:
     """A user's text as a label: not read as mathematics, and not hidden from a legend by an underscore."""
-    text = printable(text).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
+    return kept_in_legend(printable(text).replace("$", r"\$"))
+
+
+def kept_in_legend(label: str) -> str:
+    """Matplotlib leaves out a label that starts with an underscore."""
+    return " " + label if label.startswith("_") else label
 
 
 def check_picture_path(path: Path, overwrite: bool) -> None:

@@ -83,7 +83,7 @@ def evaluate(
         titles: whether the figures in the folder have titles.
     """
     reporter = reporting(progress, "frames")
-    scenario = with_levels(Scenario.load(scenario), snr_db, tx_power_dbm, trials)
+    scenario = with_levels(scenario, snr_db, tx_power_dbm, trials)
     swept = None if sweep is None else sweep_key(scenario, sweep, snr_db is not None or tx_power_dbm is not None)
     scenarios = [scenario] if swept is None else swept.scenarios
     if bounds_only and (estimators is not None or checkpoint is not None or shortcut):

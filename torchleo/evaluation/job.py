@@ -71,12 +71,12 @@ class Job:
         """For each point of the sweep, the argument of `simulate` that sets its SNR or transmit power."""
         sweep = self.scenario.sweep
         name = "snr_db" if sweep.tx_power_dbm is None else "tx_power_dbm"
-        return [{name: level} for level in getattr(sweep, name)]
+        return [{name: level} for level in sweep.levels]
 
     @property
     def blocks(self) -> list[Block]:
         """The levels of a block share its scenes, which are drawn and rendered once."""
-        trials, size, decibels = self.scenario.sweep.trials, self._frames_at_once, self._decibels
+        trials, size, decibels = self.scenario.sweep.trials, self._frames_at_once, self.scenario.sweep.levels
         rising = tuple(sorted(range(len(decibels)), key=decibels.__getitem__))
         groups = [rising[first : first + _MOST_LEVELS] for first in range(0, len(rising), _MOST_LEVELS)]
         return [Block(group, start, min(size, trials - start)) for group in groups for start in range(0, trials, size)]
@@ -86,7 +86,8 @@ class Job:
         """Simulate and locate one block. The arrays are those of `Results.frames`, for its levels and frames."""
         scenario, stream = self.scenario, frame_stream(block.frames, self.seed, block.start, device)
         scene = draw_channel(scenario, stream, **self.levels[block.levels[0]])
-        rises_db = [self._decibels[level] - self._decibels[block.levels[0]] for level in block.levels]
+        decibels = scenario.sweep.levels
+        rises_db = [decibels[level] - decibels[block.levels[0]] for level in block.levels]
         amplitudes = [10 ** (rise / 20) for rise in rises_db]
         frames, truth = without_samples(scenario, scene), scene.truth
         assert truth.snr_db is not None
@@ -113,10 +114,6 @@ class Job:
             self.memory.clear()
             self.memory[stream.device] = empty_samples(shape, stream.device)
         return frames_at_levels(self.scenario, scene, stream, amplitudes, self.memory[stream.device])
-
-    @property
-    def _decibels(self) -> list[float]:
-        return [value for level in self.levels for value in level.values()]
 
     @property
     def _copies(self) -> int:

@@ -19,7 +19,7 @@ class Label(NamedTuple):
     def __str__(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
-    def of(self, shown: str) -> str:
+    def with_unit(self, shown: str) -> str:
         """A value that is already in this unit, with the unit."""
         return f"{shown}{'' if self.unit == '°' else ' '}{self.unit}".rstrip()
 

@@ -7,7 +7,7 @@ import platform
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,11 +25,11 @@ from torchleo.evaluation.figures.drawing import KINDS, kinds_of
 from torchleo.evaluation.job import QUANTITIES, Record
 from torchleo.evaluation.labels import BOUND_NAMES
 from torchleo.evaluation.results import Results
-from torchleo.evaluation.sequence_results import results_kind
+from torchleo.evaluation.sequence_results import SequenceResults, results_kind
 from torchleo.evaluation.sweep import MAX_VALUES
 from torchleo.evaluation.swept_results import SweptResults
 from torchleo.io.npz import open_npz, write_npz
-from torchleo.io.stored import reading
+from torchleo.io.stored import Stored, reading
 from torchleo.scenario.scenario import Scenario
 from torchleo.scenario.tables import read_table
 
@@ -38,6 +38,7 @@ FORMAT_VERSION = 3
 _TABLES = ("results.csv", "results.tex", "paired.csv", "time.csv")
 _FIGURES = tuple(f"{kind}.{suffix}" for kind in KINDS for suffix in ("png", "pdf"))
 _FILES = (*_TABLES, "errors.npz", "scenario.toml", "run.json", *_FIGURES)
+_ARRAYS = ("errors", "sigmas", "status", "snr_db", "step", "bounds", "velocity_errors", *BOUND_NAMES)
 # Room for the scenarios of the longest sweep.
 _MAX_RUN_BYTES = 2**25
 
@@ -72,7 +73,9 @@ def refuse_results(folder: Path, overwrite: bool) -> None:
 
 def write_results(results: Results, folder: Path, titles: bool) -> None:
     """Write every file, and leave none of an earlier comparison. Call `refuse_results` first."""
-    tables = {"time.csv": getattr(results, "over_time", []), "paired.csv": results.pairs, "results.csv": results.rows}
+    tables = {"paired.csv": results.pairs, "results.csv": results.rows}
+    if results.scenario.sequence is not None:
+        tables["time.csv"] = cast(SequenceResults | SweptResults, results).over_time
     # run.json goes first and returns after the data, so a folder cut off between never loads as two runs mixed.
     for name in ("run.json", *_TABLES, *_FIGURES):
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
@@ -85,8 +88,7 @@ def write_results(results: Results, folder: Path, titles: bool) -> None:
     write_text(folder / "scenario.toml", results.scenario.to_toml(), overwrite=True)
     write_text(folder / "results.tex", results.to_latex(), overwrite=True)
     for name, rows in tables.items():
-        if rows or name != "time.csv":
-            write_text(folder / name, csv_text(rows), overwrite=True)
+        write_text(folder / name, csv_text(rows), overwrite=True)
     write_text(folder / "run.json", json.dumps(_described(results), indent=1) + "\n", overwrite=True)
     # The numbers are safe by now, should the user's Matplotlib settings fail.
     figures = {kind: results.plot(kind, title=titles) for kind in kinds_of(results)}
@@ -106,12 +108,13 @@ def read_results(folder: Path) -> Results:
             tables = [tomllib.loads(text) for _, text in zip(run.sweep.values, run.sweep.scenarios, strict=True)]
         scenarios = [_scenario(table, folder / "run.json") for table in tables]
     require_file(path)
-    parts = []
-    for scenario, suffix in zip(scenarios, _suffixes(run.sweep.values if run.sweep else []), strict=True):
-        with reading(f"{path}:"):
-            frames = _read_frames(path, suffix, scenario, len(run.estimators), len(scenarios))
-        shared = (folder, run.shortcut, run.model_extra or {})
-        parts.append(results_kind(scenario)(scenario, tuple(run.estimators), run.seed, frames, *shared))
+    suffixes, parts = _suffixes(run.sweep.values if run.sweep else []), []
+    with reading(f"{path}:"), contextlib.ExitStack() as stack:
+        found = open_npz(path, [name + suffix for suffix in suffixes for name in _ARRAYS], stack)
+        for scenario, suffix in zip(scenarios, suffixes, strict=True):
+            frames = _read_frames(found, suffix, scenario, len(run.estimators), len(scenarios))
+            shared = (folder, run.shortcut, run.model_extra or {})
+            parts.append(results_kind(scenario)(scenario, tuple(run.estimators), run.seed, frames, *shared))
     if len({(type(part), len(part.snr_db)) for part in parts}) > 1:
         raise InputError(f"{folder / 'run.json'}: its scenarios are not those of one sweep")
     return parts[0] if run.sweep is None else SweptResults.of(run.sweep.key, run.sweep.values, parts)
@@ -159,7 +162,7 @@ def _scenario(table: dict[str, Any], path: Path) -> Scenario:
             return Scenario.parse(table, str(path), record=True)
 
 
-def _read_frames(path: Path, suffix: str, scenario: Scenario, estimators: int, parts: int) -> Record:
+def _read_frames(found: dict[str, Stored], suffix: str, scenario: Scenario, estimators: int, parts: int) -> Record:
     """One part's arrays, checked against its scenario."""
     nine, sweep = len(QUANTITIES), scenario.sweep
     needed = {"errors": (estimators, nine + 2), "sigmas": (estimators, 3), "status": (estimators,), "snr_db": ()}
@@ -168,18 +171,16 @@ def _read_frames(path: Path, suffix: str, scenario: Scenario, estimators: int, p
         needed |= {"step": (), "filter_bound": (nine,), "smoother_bound": (nine,)}
         needed |= {"bounds": (estimators, nine), "velocity_errors": (estimators, 3)} if estimators else {}
     tails = needed | dict.fromkeys(BOUND_NAMES, (nine,))
-    with contextlib.ExitStack() as stack:
-        found = open_npz(path, [name + suffix for name in tails], stack)
-        stored = {name.removesuffix(suffix): one for name, one in found.items()}
-        if lacking := [name for name in needed if name not in stored]:
-            raise InputError(f"has no array {lacking[0]}{suffix}")
-        per_user = 1 if scenario.sequence is None else max(1, math.prod(stored["step"].shape[1:]) // sweep.trials)
-        head = (len(sweep.tx_power_dbm or sweep.snr_db), sweep.trials * per_user)
-        for name, one in stored.items():
-            if one.shape != (shape := (*head, *tails[name])):
-                raise InputError(f"{name}{suffix} has the shape {list(one.shape)}, and this run's is {list(shape)}")
-        check_bytes(parts * sum(8 * math.prod(one.shape) for one in stored.values()), "its arrays", "read results.csv")
-        frames = {name: one.read(None, slice(None)) for name, one in stored.items()}
+    stored = {name: found[name + suffix] for name in tails if name + suffix in found}
+    if lacking := [name for name in needed if name not in stored]:
+        raise InputError(f"has no array {lacking[0]}{suffix}")
+    per_user = 1 if scenario.sequence is None else max(1, math.prod(stored["step"].shape[1:]) // sweep.trials)
+    head = (len(sweep.levels), sweep.trials * per_user)
+    for name, one in stored.items():
+        if one.shape != (shape := (*head, *tails[name])):
+            raise InputError(f"{name}{suffix} has the shape {list(one.shape)}, and this run's is {list(shape)}")
+    check_bytes(parts * sum(8 * math.prod(one.shape) for one in stored.values()), "its arrays", "read results.csv")
+    frames = {name: one.read(None, slice(None)) for name, one in stored.items()}
     if any(values.dtype.kind == "c" for values in frames.values()) or not np.isin(frames["status"], list(Status)).all():
         raise InputError("holds complex numbers or an unknown status")
     return frames

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -32,7 +33,9 @@ class KeySweep:
     scenarios: tuple[Scenario, ...]
 
 
-def with_levels(scenario: Scenario, snr_db: Levels, tx_power_dbm: Levels, trials: int | None = None) -> Scenario:
+def with_levels(
+    scenario: Scenario | str | os.PathLike[str], snr_db: Levels, tx_power_dbm: Levels, trials: int | None = None
+) -> Scenario:
     """The scenario with those of the three that are given."""
     if snr_db is not None and tx_power_dbm is not None:
         raise InputError("give snr_db or tx_power_dbm, not both")

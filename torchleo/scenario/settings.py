@@ -181,6 +181,11 @@ class Sweep(Section):
     trials: Whole = Field(120, ge=1, le=MAX_FRAMES)
     """Frames at each point."""
 
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The transmit powers if there are any, and otherwise the SNRs."""
+        return self.tx_power_dbm or self.snr_db
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name in ("snr_db", "tx_power_dbm"):

@@ -131,7 +131,7 @@ class _Objective:
         # An SNR stands for the transmit power that gives it with the scenario's usual profiles.
         self.snr_db = 0.0 if sweep.tx_power_dbm is None else None
         self.tx_power_dbm = None if sweep.tx_power_dbm is None else 0.0
-        low, high = (end(sweep.tx_power_dbm or sweep.snr_db) for end in (min, max))
+        low, high = (end(sweep.levels) for end in (min, max))
         # Above the threshold all levels ask for the same thing, so they crowd towards the low end.
         shares = torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=stream.device).square()
         self.levels = 10 ** ((high + (1 - shares) * (low - _MARGIN_DB - high)) / 10)

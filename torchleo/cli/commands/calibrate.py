@@ -35,10 +35,10 @@ def calibrate(
 ) -> None:
     """Estimate a surface's pose and its elements' gains from frames at known positions."""
     from torchleo.core.devices import resolve_device
+    from torchleo.io.arrays import check_destination
     from torchleo.io.reading import FrameFile
     from torchleo.signal.setup import Search
     from torchleo.surfaces.calibration.calibrating import calibrate_from, check_size
-    from torchleo.surfaces.calibration.files import check_destination
 
     limits = {"max_cfo_ppm": max_cfo_ppm, "max_extra_path": max_extra_path}
     given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from torchleo.core.errors import InputError
-from torchleo.core.plotting import literal
+from torchleo.core.plotting import kept_in_legend, literal
 from torchleo.evaluation.labels import (
     BOUND_NAMES,
     POWER,
@@ -92,8 +92,7 @@ class Choice:
 
     def name(self, name: str, usual: str | None = None) -> str:
         """For the legend: the user's label if there is one. That may hold mathematics, as anywhere in Matplotlib."""
-        label = self.labels.get(name) or usual or literal(estimator_name(name))
-        return f" {label}" if label.startswith("_") else label
+        return kept_in_legend(self.labels.get(name) or usual or literal(estimator_name(name)))
 
     def level_name(self, level: int, part: int | None = None) -> str:
         """Such as "SNR 60 dB", in one part or in all. Empty if the swept key is the level."""
@@ -101,14 +100,14 @@ class Choice:
             return ""
         parts = self.results.parts if part is None else [self.results.parts[part]]
         shown = ", ".join(dict.fromkeys(f"{_levels_of(one)[level]:g}" for one in parts))
-        return f"{'SNR' if self.level_label == SNR else 'Power'} {self.level_label.of(shown)}"
+        return f"{'SNR' if self.level_label == SNR else 'Power'} {self.level_label.with_unit(shown)}"
 
     def value_name(self, part: int) -> str:
         """Such as "RIS elements: 8×8". Empty if no key was swept."""
         if self.results.key is None:
             return ""
         label, texts = self._shown_values
-        return literal(f"{label.name}: {texts[part] if texts[part].isalpha() else label.of(texts[part])}")
+        return literal(f"{label.name}: {texts[part] if texts[part].isalpha() else label.with_unit(texts[part])}")
 
     @functools.cached_property
     def _shown_values(self) -> tuple[Label, list[str]]:
@@ -141,5 +140,4 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _levels_of(results: "Results") -> np.ndarray:
-    sweep = results.scenario.sweep
-    return np.array(sweep.tx_power_dbm or sweep.snr_db)
+    return np.array(results.scenario.sweep.levels)

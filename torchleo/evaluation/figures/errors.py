@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import set_panel_title
 from torchleo.evaluation.figures.abscissa import Abscissa
 from torchleo.evaluation.figures.choice import Choice, spread
@@ -18,6 +17,7 @@ from torchleo.evaluation.figures.style import (
     WIDER,
     drawable,
     layers,
+    scale_errors,
     styles,
     widened,
 )
@@ -77,9 +77,7 @@ class _Drawing:
                 self._bound(axes, name, values, look if overlaid else {"color": "black", "marker": "o"}, not curves)
                 self._explain(name, cut, quantity)
         axes.set(ylabel=str(label))
-        if np.isfinite(axes.dataLim.intervaly).all():
-            axes.set_yscale("log")
-            label_plainly(axes.yaxis)
+        scale_errors(axes)
         self.abscissa.apply(axes, below, above)
 
     def _estimators(self, axes: Axes, curves: Sequence[tuple[str, np.ndarray, dict[str, Any]]]) -> None:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import BLUE, GREEN, ORANGE, PINK, RED, SKY
 
 # Markers tell the curves apart in print too.
@@ -82,3 +84,10 @@ def widened(sizes: Sequence[dict[str, Any]]) -> bool:
 def drawable(values: np.ndarray) -> np.ndarray:
     """With gaps for what a logarithmic axis cannot show."""
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def scale_errors(axes: Axes) -> None:
+    """Make the vertical axis logarithmic, if anything was drawn."""
+    if np.isfinite(axes.dataLim.intervaly).all():
+        axes.set_yscale("log")
+        label_plainly(axes.yaxis)

@@ -6,9 +6,9 @@ import numpy as np
 
 from torchleo.core.log_axes import label_plainly
 from torchleo.core.plotting import set_panel_title
-from torchleo.evaluation.figures.choice import Choice
+from torchleo.evaluation.figures.choice import Choice, spread
 from torchleo.evaluation.figures.errors import Panels
-from torchleo.evaluation.figures.style import BOUND_LINES, WIDER, drawable, layers, styles, widened
+from torchleo.evaluation.figures.style import BOUND_LINES, WIDER, drawable, layers, scale_errors, styles, widened
 from torchleo.evaluation.job import QUANTITIES
 from torchleo.evaluation.labels import BOUND_NAMES, error_label
 from torchleo.evaluation.statistics import STATISTICS, root_mean_square
@@ -28,7 +28,7 @@ def draw_cdf(choice: Choice, panels: Panels) -> list[str]:
     drawn, wider = panels(len(points)), False
     for axes, (part, level, title) in zip(drawn, points, strict=True):
         sizes = results.parts[part].magnitudes[level, ..., QUANTITIES.index(choice.quantity)][:, columns]
-        ranks = np.unique(np.linspace(0, len(sizes) - 1, _MOST_STEPS).round().astype(int))
+        ranks = np.array(spread(range(len(sizes)), _MOST_STEPS))
         curves, shares = (label.factor * np.sort(sizes, 0)[ranks].T).clip(1e-9), (ranks + 1) / len(sizes)
         wider |= widened(widths := layers(list(curves)))
         for index, (name, curve, size) in enumerate(zip(choice.estimators, curves, widths, strict=True)):
@@ -67,8 +67,6 @@ def draw_time(choice: Choice, panels: Panels) -> list[str]:
             begin, end = sequence.blockage
             axes.axvspan(begin, min(end, sequence.duration), color="0.9", zorder=0, label="Blockage")
         axes.set(xlabel="Time (s)", ylabel=str(label))
-        if np.isfinite(axes.dataLim.intervaly).all():
-            axes.set_yscale("log")
-            label_plainly(axes.yaxis)
+        scale_errors(axes)
         set_panel_title(axes, title)
     return [WIDER] * wider

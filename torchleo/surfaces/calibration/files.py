@@ -8,10 +8,8 @@ import numpy as np
 
 from torchleo.core.errors import InputError
 from torchleo.core.limits import MAX_FRAMES, MAX_RIS_ELEMENTS
-from torchleo.io.arrays import check_destination, named_arrays, write_arrays
+from torchleo.io.arrays import named_arrays, write_arrays
 from torchleo.io.stored import Stored, reading
-
-__all__ = ["check_destination", "read_calibration", "write_calibration"]
 
 VERSION = 1
 _FIXED_SHAPES: dict[str, tuple[int, ...]] = {
